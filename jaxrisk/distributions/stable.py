@@ -71,6 +71,10 @@ class Stable(Law):
         """
         return log_moment_rule(self.tail_index, self.skew)
 
+    def log_moments(self) -> tuple[Scalar, Scalar]:
+        """P(z < 0) and E log |z|."""
+        return stable.log_moments(self.tail_index, self.skew)
+
     def for_loops(self) -> "Stable":
         """The same law, with a log-density that is several times cheaper in a loop over time."""
         return _SplineStable(self.tail_index, self.skew)

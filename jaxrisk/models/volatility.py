@@ -28,6 +28,8 @@ VARIANCE_CEILING = 1e5
 MAX_PERSISTENCE = 1 - 1e-6
 # Strict stationarity alone leaves one sign's slope unbounded while the other's and beta vanish.
 _MAX_STRICT_SLOPE = 2.0
+# The slopes alone keep E log growth this far below zero, which leaves beta a range.
+_LOG_GROWTH_MARGIN = 0.05
 
 Draws = np.ndarray
 Limit = Callable[[Any, Window], Scalar]
@@ -168,6 +170,9 @@ class _Linear(Volatility):
         margin = 1 - MAX_PERSISTENCE
         if name == "beta":
             return jnp.maximum(self._critical_beta - margin, 0)
+        others = [self.beta] if name == "gamma" else [self.beta, getattr(self, "gamma", 0.0)]
+        if hasattr(self.law, "log_moments") and all(map(_known_zero, others)):
+            return self._limit_without_beta(name)
         weights, size, down = self._news()
         if name == "gamma":
             least, news, gain = -self.alpha, self.alpha * (size - down), down
@@ -178,6 +183,15 @@ class _Linear(Volatility):
         base = self.beta + margin + news
         return least + zero_growth_point(weights, base, gain, _MAX_STRICT_SLOPE)
 
+    def _limit_without_beta(self, name: str) -> Scalar:
+        """`_strict_limit` in closed form, since the logarithm of slope |z|^power is a sum."""
+        down, log_size = self.law.log_moments()  # type: ignore[attr-defined]
+        room = -self.power * log_size - _LOG_GROWTH_MARGIN
+        if name == "gamma":
+            room = (room - (1 - down) * jnp.log(self.alpha + 1e-12)) / down
+        slope = jnp.exp(jnp.minimum(room, math.log(_MAX_STRICT_SLOPE)))
+        return slope - self.alpha if name == "gamma" else slope
+
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:
         drawn = super().random_starts(rng, count)
         if not self._strict:
@@ -185,6 +199,11 @@ class _Linear(Volatility):
         names = [name for name in ("omega", "alpha", "gamma") if hasattr(self, name)]
         unit = self.law.spread**self.power
         return dataclasses.replace(drawn, **{name: getattr(drawn, name) / unit for name in names})
+
+
+def _known_zero(value: Any) -> bool:
+    """While a program is traced, as is so of a parameter that has yet to be set."""
+    return isinstance(value, float | np.ndarray) and not np.any(value)
 
 
 def _stationary(name: str, finite_variance: Limit | None = None) -> Limit:
@@ -327,12 +346,21 @@ def _egarch_intercept(side: int) -> Any:
     return lambda m, window: (1 - m.beta) * (jnp.log(window.variance) + 12 * side) + 0.01 * side
 
 
+def _least_egarch_alpha(model: Any, _: Window) -> Scalar:
+    """Zero, unless the user has fixed alpha below it."""
+    return jnp.clip(model.alpha, -1, 0)
+
+
 class EGARCH(Volatility):
-    """log h' = omega + alpha (|z| - E|z|) + gamma z + beta log h, with z = y / sqrt(h)."""
+    """log h' = omega + alpha (|z| - E|z|) + gamma z + beta log h, with z = y / sqrt(h).
+
+    An estimated alpha is at least zero. Below that, an error in h can grow from day to day, and
+    the likelihood breaks up into spikes that are higher than any maximum of use.
+    """
 
     law: Law = Normal()
     omega: Scalar = param(0.0, Interval(_egarch_intercept(-1), _egarch_intercept(1)))
-    alpha: Scalar = param(0.14, Interval(-1.0, 3.0))
+    alpha: Scalar = param(0.14, Interval(_least_egarch_alpha, 3.0))
     gamma: Scalar = param(-0.08, Interval(-2.0, 2.0))
     beta: Scalar = param(0.97, Interval(-0.9999, 0.9999, bend=-5.0))
 

@@ -168,7 +168,7 @@ class ParameterSpace(eqx.Module):
         arrays, tree = jax.tree.flatten(self.template)
         arrays = [jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a for a in arrays]
         for leaf in (leaf for block in self.blocks for leaf in block.leaves):
-            arrays[leaf.position] = jnp.zeros(leaf.shape, dtype)
+            arrays[leaf.position] = np.zeros(leaf.shape, dtype)  # a bound can tell that it is zero
         return arrays, tree
 
     def _in_dependency_order(self) -> list[Block]:

@@ -23,8 +23,9 @@ Value = Float[Array, "..."]
 _DENSITY, _TAIL, _EXCESS = range(3)
 # A bound that an optimiser reaches may be overshot by rounding.
 _SLACK = 1e-6
-# A grid is rebuilt for every likelihood, and later terms are below a spline's own error.
-_GRID_INDEX_TERMS, _GRID_SKEW_TERMS = 14, 20
+# A grid is rebuilt for every likelihood, and later terms and singular values are below a
+# spline's own error.
+_GRID_INDEX_TERMS, _GRID_SKEW_TERMS, _GRID_RANK = 14, 20, 24
 
 _dot = functools.partial(jnp.tensordot, axes=1, precision=lax.Precision.HIGHEST)
 
@@ -126,9 +127,11 @@ def log_density_on_grid(
 
     def terms(parity: int) -> Float[Array, " node"]:
         """Those even or odd in the skew, which the two sides share."""
-        table = heavy[:, parity:_GRID_SKEW_TERMS:2] @ basis
-        pairs = jnp.outer(by_index, lax.slice(by_skew, (parity,), by_skew.shape, (2,)))
-        return _dot(pairs.ravel(), jnp.asarray(table.reshape(pairs.size, -1), index.dtype))
+        pairs = jnp.outer(by_index, lax.slice(by_skew, (parity,), by_skew.shape, (2,))).ravel()
+        table = (heavy[:, parity:_GRID_SKEW_TERMS:2] @ basis).reshape(len(pairs), -1)
+        left, sizes, right = np.linalg.svd(table, full_matrices=False)
+        factors = (left * sizes)[:, :_GRID_RANK], right[:_GRID_RANK]
+        return functools.reduce(_dot, (jnp.asarray(a, index.dtype) for a in factors), pairs)
 
     signs = jnp.asarray(np.outer([-1, 1], np.where(offsets < 0, -1, 1)), index.dtype)
     sides = terms(0)[None] + signs * terms(1)[None]
@@ -169,6 +172,14 @@ def abs_mean(index: Scalar, skew: Scalar) -> Scalar:
     lean = centre(index, skew)
     size = jnp.exp(gammaln(1 - 1 / index) + jnp.log1p(lean * lean) / (2 * index))
     return 2 / math.pi * size * jnp.cos(jnp.arctan(lean) / index)
+
+
+def log_moments(index: Scalar, skew: Scalar) -> tuple[Scalar, Scalar]:
+    """P(X < 0) and E log |X|."""
+    index, skew = promoted(index, skew)
+    lean = centre(index, skew)
+    log_size = np.euler_gamma * (1 / index - 1) + jnp.log1p(lean * lean) / (2 * index)
+    return 0.5 - jnp.arctan(lean) / (math.pi * index), log_size
 
 
 def sample(key: PRNGKeyArray, index: Scalar, skew: Scalar, shape: tuple[int, ...]) -> Value:

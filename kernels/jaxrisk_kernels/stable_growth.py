@@ -39,7 +39,8 @@ def log_moment_rule(index: Scalar, skew: Scalar) -> tuple[Nodes, Nodes]:
 @jax.jit
 def zero_growth_point(weights: Nodes, base: Nodes, gain: Nodes, most: float) -> Scalar:
     """The x at which sum(weights log(base + x gain)) is zero, or else 0 or `most`."""
-    tolerance = 8 * float(jnp.finfo(weights.dtype).eps)
+    # Convergence is quadratic, so the step that is taken from this close ends within rounding.
+    tolerance = float(jnp.finfo(weights.dtype).eps) ** 0.5
     tiny = float(jnp.finfo(weights.dtype).tiny) ** 0.25
 
     def growth(x: Scalar) -> Scalar:
