@@ -1,4 +1,4 @@
-"""Precision, compilation and devices."""
+"""Precision and devices."""
 
 import contextlib
 import functools
@@ -13,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, PyTree
 
+from jaxrisk.compilation import compiled
 from jaxrisk.errors import InputError, check_choice, check_count
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,12 +22,6 @@ DTYPES = ("float64", "float32")
 # Fewer lanes than this, and a CPU's compiler unrolls the loops where it should vectorise them.
 CPU_LANES = 64
 _AXIS = "windows"
-# The widest vectors, and the code generator that compiles in half the time for the same speed.
-_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_llvm_disable_expensive_passes": True,
-}
 
 
 @contextlib.contextmanager
@@ -45,11 +40,6 @@ def in_float64(function: Function) -> Function:
             return function(*args, **kwargs)
 
     return wrapped  # type: ignore[return-value]
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`, tuned for a CPU. Only for functions called from the host."""
-    return eqx.filter_jit(function, compiler_options=_OPTIONS)  # type: ignore
 
 
 def to_host(tree: PyTree) -> PyTree:

@@ -1,4 +1,4 @@
-"""The law of a sample: for historical simulation and for simulated paths."""
+"""The law of a sample: for historical simulation, residuals and simulated paths."""
 
 import jax
 import jax.numpy as jnp
@@ -59,3 +59,36 @@ class Empirical(Law):
     @property
     def variance(self) -> Scalar | float:
         return self._mean_of((self.values - self.mean) ** 2)
+
+
+class Resampled(Empirical):
+    """`Empirical` for ascending `values`, without interpolation.
+
+    VaR is an order statistic, so that ES is exactly the integral of the quantile function.
+    """
+
+    def has_mean(self, upper: bool) -> bool:
+        return True
+
+    def _rank(self, p: Value) -> Int[Array, "..."]:
+        # 5% of 1,000 is the 50th, however the product is rounded.
+        position = p * self._size * (1 - 8 * jnp.finfo(p.dtype).eps)
+        return jnp.maximum(jnp.ceil(position).astype(jnp.int32) - 1, 0)
+
+    def quantile(self, p: Value) -> Value:
+        return jnp.asarray(self.values)[self._rank(as_float(p))]
+
+    def tail_risk(self, level: Value, upper: bool = False) -> tuple[Value, Value]:
+        level, ranks = as_float(level), jnp.arange(len(self.values))
+        values = jnp.asarray(self.values)
+        values = values[jnp.maximum(self._size - 1 - ranks, 0)] if upper else values
+        weights = jnp.clip((level * self._size)[..., None] - ranks, 0, 1)
+        return values[self._rank(level)], (weights * values).sum(-1) / weights.sum(-1)
+
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Value:
+        return self.quantile(jax.random.uniform(key, shape, self.values.dtype))
+
+    @property
+    def variance(self) -> float:
+        """That of standardised residuals, so that a model's volatility is reported unchanged."""
+        return 1.0

@@ -1,14 +1,15 @@
-"""Laws of standardised residuals: fitted tails around an empirical body, or the sample itself."""
+"""The law of standardised residuals as fitted tails around an empirical body."""
 
 import functools
+import math
+import statistics
 from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
-from scipy.special import expit, logit, ndtri
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from jaxrisk.distributions.law import Law, Value, as_float
 from jaxrisk.distributions.sides import Side
@@ -18,10 +19,14 @@ from jaxrisk_kernels.logarithm import vector_log
 _BINS = 16
 
 
+def _log_odds(p: float) -> float:
+    return math.log(p / (1 - p))
+
+
 @functools.cache
 def body_probabilities(share: float) -> np.ndarray:
     """The edges of the body's bins, even in log-odds, between tails of this share."""
-    return expit(np.linspace(logit(share), -logit(share), _BINS + 1))
+    return 1 / (1 + np.exp(np.linspace(-_log_odds(share), _log_odds(share), _BINS + 1)))
 
 
 def _stretched(values: Array | np.ndarray) -> Array | np.ndarray:
@@ -52,7 +57,10 @@ class Spliced(Law):
     @classmethod
     def symmetric(cls, side: Side, share: float) -> Self:
         """`side` on both sides of a normal body."""
-        quantiles = jnp.asarray(ndtri(body_probabilities(share)), side.start.dtype)
+        normal = statistics.NormalDist()
+        quantiles = jnp.asarray(
+            list(map(normal.inv_cdf, body_probabilities(share))), side.start.dtype
+        )
         return cls.of(side, side, quantiles, jnp.zeros_like(side.start), share)
 
     def has_mean(self, upper: bool) -> Bool[Array, ""]:
@@ -85,7 +93,7 @@ class Spliced(Law):
         along = jnp.clip((p - self.losses.share) / self._mass, 0, 1)
         # The bins are even in log-odds, so a draw finds its own without a search.
         nominal = self.share + (1 - 2 * self.share) * along
-        place = 0.5 - vector_log(nominal / (1 - nominal)) / (2 * float(logit(self.share)))
+        place = 0.5 - vector_log(nominal / (1 - nominal)) / (2 * _log_odds(self.share))
         index = jnp.clip((_BINS * place).astype(jnp.int32), 0, _BINS - 1)
         slopes = jnp.diff(self.body) / jnp.diff(self._edges)
         intercepts = self.body[:-1] - slopes * self._edges[:-1]
@@ -163,50 +171,3 @@ class Spliced(Law):
     @property
     def mean(self) -> Scalar:
         return self.centre
-
-
-class Resampled(Law):
-    """The first `count` of the ascending `values`, equally likely. It has no density.
-
-    VaR is an order statistic, so that ES is exactly the integral of the quantile function.
-    """
-
-    values: Float[Array, " size"]
-    count: Int[Array, ""]
-
-    def has_mean(self, upper: bool) -> bool:
-        return True
-
-    def _mean_of(self, terms: Value) -> Value:
-        return jnp.where(jnp.arange(len(self.values)) < self.count, terms, 0).sum(-1) / self.count
-
-    def logpdf(self, x: Value) -> Value:
-        return jnp.full_like(as_float(x), jnp.nan)
-
-    def cdf(self, x: Value) -> Value:
-        return self._mean_of((self.values <= as_float(x)[..., None]).astype(self.values.dtype))
-
-    def partial_mean(self, x: Value) -> Value:
-        return self._mean_of(jnp.where(self.values <= as_float(x)[..., None], self.values, 0))
-
-    def _rank(self, p: Value) -> Int[Array, "..."]:
-        # 5% of 1,000 is the 50th, however the product is rounded.
-        position = p * self.count * (1 - 8 * jnp.finfo(p.dtype).eps)
-        return jnp.maximum(jnp.ceil(position).astype(jnp.int32) - 1, 0)
-
-    def quantile(self, p: Value) -> Value:
-        return jnp.asarray(self.values)[self._rank(as_float(p))]
-
-    def tail_risk(self, level: Value, upper: bool = False) -> tuple[Value, Value]:
-        level, ranks = as_float(level), jnp.arange(len(self.values))
-        values = jnp.asarray(self.values)
-        values = values[jnp.maximum(self.count - 1 - ranks, 0)] if upper else values
-        weights = jnp.clip((level * self.count)[..., None] - ranks, 0, 1)
-        return values[self._rank(level)], (weights * values).sum(-1) / weights.sum(-1)
-
-    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Value:
-        return self.quantile(jax.random.uniform(key, shape, self.values.dtype))
-
-    @property
-    def mean(self) -> Scalar:
-        return self._mean_of(self.values)

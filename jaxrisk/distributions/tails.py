@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Scalar
 
 from jaxrisk.distributions import extreme_fits as fits
+from jaxrisk.distributions.empirical import Resampled
 from jaxrisk.distributions.extreme_fits import Extremes
 from jaxrisk.distributions.sides import Exceedances, Maxima, Side, share_of_blocks
-from jaxrisk.distributions.spliced import Resampled, Spliced, body_probabilities
+from jaxrisk.distributions.spliced import Spliced, body_probabilities
 from jaxrisk.errors import InputError, check_choice, check_count, unknown
 from jaxrisk_kernels.extremes import block_maxima
 from jaxrisk_kernels.sorting import sort_ascending, sorted_quantile

@@ -101,6 +101,16 @@ def _contest(losses: pd.DataFrame, horizon: int, draws: int, seed: int) -> pd.Da
     return result
 
 
+def _pooled(daily: pd.DataFrame) -> pd.DataFrame:
+    """Means over the series, of which each counts on the dates that all models scored in it."""
+    if daily.dropna(subset="loss").duplicated([*KEYS, "date"]).any():
+        raise InputError("a model has two forecasts for one date in a series")
+    scored = daily.groupby([*CONTEST, "date"], observed=True)["loss"].transform("count")
+    common = daily[scored == scored.max()]
+    means = common.groupby(["model", "horizon", "level", "date"], observed=True, sort=False)["loss"]
+    return means.mean().reset_index().assign(series="pooled")
+
+
 def compare(
     forecasts: pd.DataFrame,
     loss: str = "fz0",
@@ -108,6 +118,7 @@ def compare(
     side: str = "long",
     draws: int = 1000,
     seed: int = 0,
+    pooled: bool = False,
 ) -> pd.DataFrame:
     """Compare the models of each series, horizon and level, on the dates that they all scored.
 
@@ -119,6 +130,10 @@ def compare(
     (`dm_stat`, `dm_p`), which does not allow for the best having been picked; and `mcs_p`, which
     does: the 90% model confidence set is the models with `mcs_p` above 0.1. That takes `draws`
     stationary-bootstrap samples; 0 skips it.
+
+    `pooled` holds one contest, for the series "pooled", on each date's mean loss over the series.
+    That allows for series that move together. It suits "fz0" and "log_score", whose differences
+    have no unit.
     """
     require_columns(forecasts, [*KEYS, "date", "realized"])
     check_choice("loss", loss, [*LOSS_INPUTS, *crps_columns(forecasts)])
@@ -128,6 +143,8 @@ def compare(
         check_count("draws", draws, 100)
     check_count("seed", seed, 0)
     daily = forecasts[[*KEYS, "date"]].assign(loss=_daily_loss(forecasts, loss, side))
+    if pooled:
+        daily = _pooled(daily)
     results = []
     for rows in group_rows(daily, CONTEST):
         days = daily.iloc[rows]

@@ -4,13 +4,15 @@ Under `vmap` every lane waits for the slowest, and a line search nested in the i
 multiply the wait. Here a rejected trial is just another update, which moves to a shorter step.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
+
+if TYPE_CHECKING:
+    import optax
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
@@ -33,7 +35,7 @@ class BFGSState(NamedTuple):
     idle: Int[Array, ""]
 
 
-def bounded_bfgs(lower: ArrayLike, upper: ArrayLike) -> optax.GradientTransformationExtraArgs:
+def bounded_bfgs(lower: ArrayLike, upper: ArrayLike) -> "optax.GradientTransformationExtraArgs":
     """Minimise between `lower` and `upper`.
 
     `update` takes `value=`, and `tolerance=`: it has converged once the quadratic model promises
@@ -74,6 +76,8 @@ def bounded_bfgs(lower: ArrayLike, upper: ArrayLike) -> optax.GradientTransforma
         )
         milestone = jnp.where(progressed, value, state.milestone)
         return trial - params, BFGSState(point, value, converged, memory, gradient, milestone, idle)
+
+    import optax  # slow to load, and a kept program does without it
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 

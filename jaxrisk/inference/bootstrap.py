@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
+from jaxrisk.compilation import compiled
 from jaxrisk.errors import InputError, check_choice, check_count
 from jaxrisk.inference.estimator import Carry, Estimates, Estimator, Method, Workload
 from jaxrisk.inference.mle import MLE, tolerance
@@ -20,7 +21,7 @@ from jaxrisk.inference.solver import Jobs, Likelihood, Solver
 from jaxrisk.models import Model
 from jaxrisk.models.ensemble import Ensemble
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import Devices, compiled, take, to_host
+from jaxrisk.runtime import Devices, take, to_host
 from jaxrisk.window import Window
 
 DESIGNS = ("fixed", "recursive")

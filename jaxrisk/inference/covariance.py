@@ -6,11 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrisk.compilation import compiled
 from jaxrisk.errors import JaxriskWarning
 from jaxrisk.models import Model
 from jaxrisk.models.filtering import pointwise_loglik
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime import compiled, to_host
+from jaxrisk.runtime import to_host
 from jaxrisk.window import Window
 
 KINDS = ("hessian", "sandwich")

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk.compilation import compiled
 from jaxrisk.data.series import as_series, check_varies
 from jaxrisk.distributions.extreme_fits import GREATEST_SHAPE, LEAST_SHAPE, Extremes
 from jaxrisk.distributions.sides import Side
 from jaxrisk.distributions.tails import Tail, side_parameters
 from jaxrisk.errors import InputError, JaxriskWarning, check_choice, check_count
-from jaxrisk.runtime import compiled, in_float64, to_host
+from jaxrisk.runtime import in_float64, to_host
 from jaxrisk_kernels.sorting import sort_ascending
 
 _RESAMPLES = 1000

@@ -1,13 +1,15 @@
 """Any optax optimiser in the solver's shape, for models with too many parameters for dense BFGS."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
+
+if TYPE_CHECKING:
+    import optax
 
 # These methods take small, uneven steps, so they are given longer and held to less.
 _PATIENCE = 25
@@ -26,9 +28,11 @@ class TrackedState(NamedTuple):
 
 
 def tracked(
-    optimizer: optax.GradientTransformation, space: ParameterSpace
-) -> optax.GradientTransformationExtraArgs:
+    optimizer: "optax.GradientTransformation", space: ParameterSpace
+) -> "optax.GradientTransformationExtraArgs":
     """Run `optimizer` on unbounded coordinates, keep its best point, and notice when it stalls."""
+    import optax
+
     inner = optax.with_extra_args_support(optimizer)
     bounded = jnp.isfinite(space.box[0])
 

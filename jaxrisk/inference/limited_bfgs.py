@@ -4,13 +4,15 @@ Like `bounded_bfgs` it needs one evaluation for each update, a rejected trial be
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
+
+if TYPE_CHECKING:
+    import optax
 
 Vector = Float[Array, " n"]
 History = Float[Array, "pair n"]
@@ -39,7 +41,7 @@ class LimitedBFGS:
 
     pairs: int = 16
 
-    def within(self, lower: ArrayLike, upper: ArrayLike) -> optax.GradientTransformationExtraArgs:
+    def within(self, lower: ArrayLike, upper: ArrayLike) -> "optax.GradientTransformationExtraArgs":
         def init(params: Any) -> LimitedState:
             worst, zero = jnp.asarray(jnp.inf, params.dtype), jnp.zeros_like(params)
             empty, no = jnp.zeros((self.pairs, len(params)), params.dtype), jnp.asarray(False)
@@ -73,6 +75,8 @@ class LimitedBFGS:
                 milestone=jnp.where(progressed, value, state.milestone),
                 idle=idle,
             )
+
+        import optax  # slow to load, and a kept program does without it
 
         return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 

@@ -3,12 +3,11 @@
 import dataclasses
 import functools
 import math
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, PyTree, Scalar
 
 from jaxrisk.errors import check_count
@@ -25,6 +24,9 @@ from jaxrisk.runtime import Devices, take, to_host
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 
+if TYPE_CHECKING:
+    import optax
+
 
 @dataclasses.dataclass(frozen=True)
 class MLE(Method):
@@ -40,7 +42,7 @@ class MLE(Method):
     name: ClassVar[str] = "mle"
 
     starts: int | None = None
-    optimizer: optax.GradientTransformation | None = None
+    optimizer: "optax.GradientTransformation | None" = None
     max_evaluations: int = 1000
 
     def __post_init__(self) -> None:

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrisk.compilation import compiled
 from jaxrisk.models import Model
 from jaxrisk.models.filtering import filter_path, probability_transforms
 from jaxrisk.models.protocol import State
-from jaxrisk.runtime import compiled
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov
 

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk.compilation import compiled
 from jaxrisk.errors import InputError, check_count
 from jaxrisk.inference.estimator import Workload
 from jaxrisk.inference.fitting import fit
 from jaxrisk.inference.mle import MLE
 from jaxrisk.models import Model, as_model
-from jaxrisk.runtime import Devices, compiled, in_float64
+from jaxrisk.runtime import Devices, in_float64
 from jaxrisk.window import Window
 
 _MOST_VALUES = 200_000_000

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxrisk.compilation import compiled
 from jaxrisk.data.series import label
 from jaxrisk.errors import InputError, check_choice
 from jaxrisk.inference import covariance, paths
@@ -24,7 +25,7 @@ from jaxrisk.risk.measures import return_levels
 from jaxrisk.risk.request import Request, check_simulation
 from jaxrisk.risk.table import forecast_table
 from jaxrisk.risk.weights import weight_vector
-from jaxrisk.runtime import Devices, compiled, in_float64, take, to_host
+from jaxrisk.runtime import Devices, in_float64, take, to_host
 from jaxrisk.status import MEANINGS, Status
 from jaxrisk.window import Window
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxrisk.inference.estimator import Method
 from jaxrisk.inference.fitting import fit
 from jaxrisk.inference.methods import SAMPLERS
 from jaxrisk.models import Model, as_model
+from jaxrisk.runtime import Devices
 
 CRITERIA = ("aic", "bic", "dic", "waic")
 
@@ -31,7 +33,7 @@ def select(
         models: Names or objects; `jaxrisk.models.model_grid` makes all combinations of parts.
         criterion: "aic" or "bic"; or "dic" or "waic", which need a sampler.
         method: By default "mle", or "ram" for a criterion that needs a sampler.
-        **options: As for `jaxrisk.fit`.
+        **options: As for `jaxrisk.fit`. As many models as there are `devices` are fitted at once.
 
     Returns:
         A row for each model, with its status, criteria, and `delta`, the criterion less the best.
@@ -46,17 +48,25 @@ def select(
     ]
     if not candidates:
         raise InputError("no model was given")
-    rows = []
-    for model in tqdm(
-        candidates, unit=" models", disable=None if progress is None else not progress
-    ):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", JaxriskWarning)  # the table has each status
-            result = fit(model, data, method, **options)
+    hidden = None if progress is None else not progress
+    workers = min(Devices(options.get("devices")).count, len(candidates))
+    if workers > 1:
+        options["devices"] = 1
+
+    def row(model: Model) -> dict[str, Any]:
+        result = fit(model, data, method, **options)
         names = ("status", "n_params", "loglik", *CRITERIA, "rhat_max", "ess_min")
-        rows.append(
-            {"model": model.name} | {n: getattr(result, n) for n in names if hasattr(result, n)}
-        )
+        return {"model": model.name} | {n: getattr(result, n) for n in names if hasattr(result, n)}
+
+    # Most of the time is compilation, which one fit cannot spread over cores.
+    pool = ThreadPoolExecutor(workers)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxriskWarning)  # the table has each status
+        try:
+            each = pool.map(row, candidates) if workers > 1 else map(row, candidates)
+            rows = list(tqdm(each, total=len(candidates), unit=" models", disable=hidden))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
     table = pd.DataFrame(rows)
     degenerate = table["status"].isin(["variance_floor", "failed"]) | table[criterion].isna()
     table = table.assign(degenerate=degenerate).sort_values(

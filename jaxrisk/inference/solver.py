@@ -5,13 +5,12 @@ serves any number of windows and starts.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, PyTree, Scalar
 
@@ -23,6 +22,9 @@ from jaxrisk.models.parallel import parallel_loglik
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
 from jaxrisk.runtime import CPU_LANES, Devices, take, to_host
 from jaxrisk.window import Window
+
+if TYPE_CHECKING:
+    import optax
 
 # Beyond this many parameters, a dense inverse Hessian costs more than it saves.
 DENSE_LIMIT = 150
@@ -84,7 +86,7 @@ class Solver:
         devices: Devices,
         lanes: int,
         capacity: int,
-        optimizer: optax.GradientTransformation | LimitedBFGS | None = None,
+        optimizer: "optax.GradientTransformation | LimitedBFGS | None" = None,
     ) -> None:
         size = objective.space.size
         lanes = min(lanes, max(CPU_LANES, 1 << (capacity - 1).bit_length()))
@@ -119,7 +121,9 @@ class Solver:
 
 
 @functools.cache
-def _limited_memory_bfgs() -> optax.GradientTransformation:
+def _limited_memory_bfgs() -> "optax.GradientTransformation":
+    import optax
+
     return optax.lbfgs()  # one object, so that its compilation is reused
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrisk.compilation import compiled
 from jaxrisk.models import Model
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import compiled
 from jaxrisk.window import Window
 
 _POOL_SIZE = 1021

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Scalar
 
+from jaxrisk.compilation import compiled
 from jaxrisk.models import Model
-from jaxrisk.runtime import compiled, to_host
+from jaxrisk.runtime import to_host
 from jaxrisk_kernels import markov
 
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxrisk.distributions import LocationScale
-from jaxrisk.distributions.spliced import Resampled, Spliced
+from jaxrisk.distributions.empirical import Resampled
+from jaxrisk.distributions.spliced import Spliced
 from jaxrisk.distributions.tails import Tail, side_parameters
 from jaxrisk.errors import InputError
 from jaxrisk.models.filtering import standardised_residuals

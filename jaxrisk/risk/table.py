@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
+from jaxrisk.compilation import compiled
 from jaxrisk.models.protocol import Model, State
 from jaxrisk.risk.measures import multi_day_risk, one_day_risk
 from jaxrisk.risk.request import Request
-from jaxrisk.runtime import compiled, to_host
+from jaxrisk.runtime import to_host
 
 MEASURES = ("var", "es", "var_low", "var_high", "es_low", "es_high")
 

@@ -8,10 +8,10 @@ from scipy import integrate, optimize, signal, stats
 
 import jaxrisk
 from jaxrisk import InputError, Window
+from jaxrisk.compilation import compiled
 from jaxrisk.models import GASGEV, Constant, Model, WithMean, as_model
 from jaxrisk.models.gas_gev import FACTORS, MAX_SCORE
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import compiled
 
 TRUTH = {"location": 0.7, "scale": 0.5, "shape": 0.1, "alpha": 0.08, "beta": 0.93}
 OTHERS = {"alpha_location": 0.04, "beta_location": 0.8, "alpha_scale": 0.03, "beta_scale": 0.7}

@@ -12,9 +12,9 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxrisk
 from jaxrisk import InputError, Window
+from jaxrisk.compilation import compiled
 from jaxrisk.models import ARMA, GARCH, SARIMA, Model, StaticNormal, WithMean, as_model
 from jaxrisk.models.prefiltered import least_squares
-from jaxrisk.runtime import compiled
 
 Y = np.random.default_rng(0).standard_t(6, 300) + 0.1
 FULL = SARIMA(([0.4, -0.2], 1, [-0.5]), ([0.3], 1, [-0.6, 0.1], 7))

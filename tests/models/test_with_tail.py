@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import InputError, Window
+from jaxrisk.compilation import compiled
 from jaxrisk.models import EWMA, SARIMA, HistoricalSimulation, WithMean, WithTail, as_model
-from jaxrisk.runtime import compiled
 
 TAILS = ["gpd", "gev", "glo", "lp3", "biexp", "wakeby", "fhs"]
 

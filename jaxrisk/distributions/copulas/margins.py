@@ -6,7 +6,6 @@ from jaxtyping import Array, Float
 
 from jaxrisk.distributions.empirical import Empirical
 from jaxrisk.distributions.law import Law, LocationScale, Value
-from jaxrisk.distributions.spliced import Resampled
 
 QuantileTable = Float[Array, " node"]
 
@@ -19,7 +18,7 @@ def probability(law: Law, y: Value) -> Value:
     """The CDF; for the law of a sample, the average rank over n + 1, which is never 0 or 1."""
     if isinstance(law, LocationScale):
         return probability(law.shock, law.standardise(y))
-    if not isinstance(law, Empirical | Resampled):
+    if not isinstance(law, Empirical):
         return law.cdf(y)
     size = len(law.values) if law.count is None else law.count
     middle = (law.cdf(y) + 1 - Empirical(-law.values, law.count).cdf(-y)) / 2

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxrisk.compilation import compiled
 from jaxrisk.inference import paths
 from jaxrisk.inference.bayes import diagnostics
 from jaxrisk.inference.estimator import Estimates
@@ -17,7 +18,7 @@ from jaxrisk.models import Model
 from jaxrisk.models.ensemble import Ensemble
 from jaxrisk.models.filtering import pointwise_loglik
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import compiled, in_batches, in_float64, to_host
+from jaxrisk.runtime import in_batches, in_float64, to_host
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 

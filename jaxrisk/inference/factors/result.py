@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxrisk.compilation import compiled
 from jaxrisk.errors import InputError, check_choice, check_count
 from jaxrisk.inference.result import Fit, fit_class
 from jaxrisk.models.factors.base import Decoded, FactorModel
 from jaxrisk.models.factors.parts import Component
 from jaxrisk.models.filtering import filter_path
-from jaxrisk.runtime import compiled, in_float64, to_host
+from jaxrisk.runtime import in_float64, to_host
 from jaxrisk.window import Window
 
 _MOST_CORRELATIONS = 50_000_000

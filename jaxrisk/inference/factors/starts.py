@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.ndimage import uniform_filter1d
 
+from jaxrisk.compilation import compiled
 from jaxrisk.models.factors import FHMV, FactorHMM
 from jaxrisk.models.factors.base import FactorModel
 from jaxrisk.models.factors.parts import GQARCH, Component
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime import compiled
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov
 
@@ -51,6 +50,8 @@ def _drawn(model: FactorModel, values: Returns, rng: np.random.Generator, kind: 
     if kind % 6 == 5:  # eras, for a lasting change in the correlations
         path = _split(np.arange(len(values)), regimes, rng)
     else:
+        from scipy.ndimage import uniform_filter1d
+
         path = _split(uniform_filter1d(unrest, _SPANS[kind % len(_SPANS)]), regimes, rng)
     parts, shares = [], np.ones((regimes, size))
     for regime in range(regimes):

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array
 
+from jaxrisk.compilation import compiled
 from jaxrisk.errors import JaxriskWarning
 from jaxrisk.models import Model
 from jaxrisk.models.copulas.two_step import TwoStep
 from jaxrisk.models.filtering import pointwise_loglik
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime import compiled, to_host
+from jaxrisk.runtime import to_host
 from jaxrisk.window import Window
 
 _STEP = 1e-5
@@ -66,8 +66,10 @@ def covariances(template: TwoStep, fitted: TwoStep, window: Window) -> dict[str,
     free = np.concatenate([np.abs(step.jacobian).sum(axis=0) > 0 for step in steps])
     known = np.where(np.outer(free, free), 1, np.nan)
     blocks = (step.jacobian.T @ step.inverse @ step.jacobian for step in steps)
+    from scipy.linalg import block_diag
+
     return {
-        "hessian": known * scipy.linalg.block_diag(*blocks),
+        "hessian": known * block_diag(*blocks),
         "sandwich": known * (effects @ effects.T),
     }
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Scalar
 
+from jaxrisk.compilation import compiled
 from jaxrisk.distributions import Mixture
 from jaxrisk.distributions.copulas.family import Association
 from jaxrisk.errors import check_choice, check_count, check_level
@@ -22,7 +23,7 @@ from jaxrisk.models.copulas.two_step import TwoStep
 from jaxrisk.models.filtering import filter_path
 from jaxrisk.models.protocol import State
 from jaxrisk.risk.systemic import conditional_risk
-from jaxrisk.runtime import compiled, in_float64, to_host
+from jaxrisk.runtime import in_float64, to_host
 from jaxrisk.window import Window
 
 

@@ -1,0 +1,163 @@
+"""Compile a function once, and keep the program for later processes.
+
+JAX's own cache is looked up by a program's text, so each process would still trace and lower it,
+which takes longer than most fits. Here it is looked up by its arguments.
+"""
+
+import contextlib
+import functools
+import pickle
+import threading
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jaxtyping import PyTree
+
+from jaxrisk.data.atomic import written_atomically
+from jaxrisk.fingerprint import UnknownCode, fingerprint, own_code
+
+# The widest vectors, and the code generator that compiles in half the time for the same speed.
+_OPTIONS: Any = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+class _Program(NamedTuple):
+    executable: Any  # from the arguments' arrays to the result's
+    result: PyTree  # with a `_Slot` for each array
+
+
+class _Slot(NamedTuple):
+    index: int
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit`, tuned for a CPU. Only for functions called from the host."""
+    jitted = eqx.filter_jit(function, compiler_options=_OPTIONS)  # type: ignore
+    programs: dict[Any, _Program | None] = {}
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if (directory := _directory()) is None:
+            return jitted(*args)
+        leaves, tree = jax.tree.flatten(args)
+        arrays = list(filter(eqx.is_array, leaves))
+        if any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return jitted(*args)
+        kinds = tuple(_kind(leaf) if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+        key = (tree, kinds, tuple(map(str, jax.config.values.values())))
+        if key not in programs:
+            try:
+                programs[key] = _program(directory, function, args, (tree, kinds))
+            except UnknownCode:
+                programs[key] = None
+        if (program := programs[key]) is None:
+            return jitted(*args)
+        return _filled(program.result, program.executable(*arrays))
+
+    return call
+
+
+def _directory() -> Path | None:
+    """Inside JAX's cache, if that is on and local. Only one process on a CPU has been tested."""
+    cache = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    off = not jax.config.jax_enable_compilation_cache or jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    if off or not cache or "://" in cache or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+        return None
+    alone = jax.default_backend() == "cpu" and jax.process_count() == 1
+    return Path(cache) / "programs" if alone else None
+
+
+def _kind(array: Any) -> tuple:
+    placed = isinstance(array, jax.Array) and array.committed
+    where = (str(array.sharding), tuple(sorted(d.id for d in array.devices()))) if placed else None
+    return array.shape, str(array.dtype), getattr(array, "weak_type", False), where
+
+
+def _is_slot(node: Any) -> bool:
+    return isinstance(node, _Slot)
+
+
+def _slotted(tree: PyTree) -> tuple[PyTree, list]:
+    arrays: list = []
+
+    def slot(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        arrays.append(leaf)
+        return _Slot(len(arrays) - 1)
+
+    return jax.tree.map(slot, tree), arrays
+
+
+def _filled(tree: PyTree, arrays: Any) -> PyTree:
+    return jax.tree.map(lambda a: arrays[a.index] if _is_slot(a) else a, tree, is_leaf=_is_slot)
+
+
+def _program(directory: Path, function: Callable, args: tuple, signature: tuple) -> _Program:
+    """The arguments lead to an executable, which outlives edits that leave its text alone."""
+    entry = directory / f"call-{fingerprint(own_code(), function, signature)}"
+    if (known := _read(entry)) and (executable := _load(directory / known[0])):
+        return _Program(executable, known[1])
+    blank, arrays = _slotted(args)
+    results = []
+
+    def flat(*arrays: Any) -> list:
+        result, outputs = _slotted(function(*_filled(blank, arrays)))
+        results.append(result)
+        return outputs
+
+    flat.__name__ = f"kept_{function.__name__}"
+    lowered = jax.jit(flat).lower(*arrays)
+    name = f"code-{fingerprint(lowered.as_text(), _OPTIONS, list(map(_kind, arrays)))}"
+    executable = _load(directory / name) or _compile(lowered, directory / name)
+    _write(entry, lambda: (name, results[-1]))
+    return _Program(executable, results[-1])
+
+
+def _compile(lowered: Any, path: Path) -> Any:
+    hits = []
+
+    def listen(event: str, **_: Any) -> None:
+        if event.endswith("/cache_hits"):
+            hits.append(threading.get_ident())
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        executable = lowered.compile(_OPTIONS)
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+    # An executable that JAX loaded from its own cache is serialised without its machine code.
+    if threading.get_ident() not in hits:
+        ids = [device.id for device in executable.runtime_executable().local_devices()]
+        _write(path, lambda: (serialize(executable), ids))
+    return executable
+
+
+def _load(path: Path) -> Any:
+    with contextlib.suppress(Exception):  # absent, or of no use here
+        stored, ids = _read(path)
+        return deserialize_and_load(*stored, execution_devices=[jax.devices()[i] for i in ids])
+    return None
+
+
+def _read(path: Path) -> Any:
+    """Like all of JAX's cache, which holds machine code, the file is trusted as the user's own."""
+    with contextlib.suppress(Exception):  # absent, or damaged, which the checksum tells
+        return pickle.loads(zlib.decompress(path.read_bytes()))
+    return None
+
+
+def _write(path: Path, content: Callable[[], Any]) -> None:
+    """A program that cannot be kept, for whatever reason, is only compiled again."""
+    with contextlib.suppress(Exception):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with written_atomically(path) as temporary:
+            temporary.write_bytes(zlib.compress(pickle.dumps(content()), 1))
