@@ -1,20 +1,41 @@
-"""What other models cost on one core, in cold arch fits of a 1000-day window of the S&P 500.
+"""What each family costs on one core, in cold arch fits of a 1000-day window of the S&P 500.
 
-python benchmarks/families.py [gas] [bootstrap] [stable] [tails]
+python benchmarks/families.py [refits] [stable] [bootstrap]
 """
 
-import sys
+import argparse
+from typing import Any
 
 from common import WINDOW, cold_arch_seconds, hardware, pin, sp500, steady, timed
 
-TAILS = ("gpd", "gev", "glo", "lp3", "biexp", "wakeby")
+# The model, its number of daily refits, and its settings.
+FAMILIES: list[tuple[str, int, dict[str, Any]]] = [
+    ("egarch-sstd", 4031, {}),
+    ("gas-std", 4031, {}),
+    ("gjr-std+gpd", 4031, {}),
+    ("sarima100.100.240-gas-gev", 4031, {}),
+    ("ms2-gjr-std", 1024, {"method": "map"}),
+    ("klaassen2-garch-std", 1024, {}),
+    ("ms2-gas-std", 1024, {}),
+    ("gjr-std", 256, {"method": "ram"}),
+    ("dcc", 512, {}),
+]
 
 
-def main(chosen: list[str]) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time each family of models.")
+    parser.add_argument("parts", nargs="*", help="refits, stable, bootstrap; by default all")
+    chosen = parser.parse_args().parts or ["refits", "stable", "bootstrap"]
     pin()
-    import jaxrisk
+    import jax
+    import pandas as pd
 
+    import jaxrisk
+    from jaxrisk.models import as_model
+
+    jax.config.update("jax_enable_compilation_cache", False)
     y, yardstick = sp500(), cold_arch_seconds()
+    pair = pd.DataFrame({name: jaxrisk.load(name) for name in ("sp500", "nasdaq")}).to_numpy()
     print(f"{hardware()}; a cold arch fit takes {1000 * yardstick:.1f} ms")
 
     def show(name: str, seconds: float, compiling: float) -> None:
@@ -24,34 +45,30 @@ def main(chosen: list[str]) -> None:
             flush=True,
         )
 
-    def refit(model: str) -> float:
-        # Two windows compile the same programs as 1,024.
-        _, compiling = timed(lambda: jaxrisk.backtest(model, y[: WINDOW + 1]))
-        run, seconds = timed(lambda: jaxrisk.backtest(model, y[-WINDOW - 1023 :]))
-        show(f"{model}, each of 1,024 daily refits", seconds / len(run.fits), compiling)
+    def refit(model: str, count: int, options: dict[str, Any]) -> float:
+        data = (pair if as_model(model).multivariate else y)[1 - WINDOW - count :]
+        if count > 1024:
+            run, seconds, compiling = steady(lambda: jaxrisk.backtest(model, data, **options))
+        else:  # two windows compile the same programs as 1,024
+            _, compiling = timed(lambda: jaxrisk.backtest(model, data[: WINDOW + 1], **options))
+            run, seconds = timed(lambda: jaxrisk.backtest(model, data, **options))
+        show(
+            f"{model} {options or ''}, each of {count:,} refits", seconds / len(run.fits), compiling
+        )
         return seconds
 
-    if "gas" in chosen:
-        run, seconds, compiling = steady(lambda: jaxrisk.backtest("gas-std", y), 3)
-        show("gas-std, each daily refit", seconds / len(run.fits), compiling)
+    if "stable" in chosen:
+        ratio = refit("ms2-gjr-stable", 1024, {}) / refit("ms2-gjr-std", 1024, {})
+        print(f"stable over t: {ratio:.2f}")
+    if "refits" in chosen:
+        for family in FAMILIES:
+            refit(*family)
     if "bootstrap" in chosen:
         fit = jaxrisk.fit("gjr-std", y[-WINDOW:])
         for design in ("fixed", "recursive"):
             _, *times = steady(lambda: fit.bootstrap(1500, design).forecast(), 3)  # noqa: B023
             show(f"gjr-std, 1,500 replicates of the {design} design", *times)
-    if "stable" in chosen:
-        print(f"stable over t: {refit('ms2-gjr-stable') / refit('ms2-gjr-std'):.2f}")
-    if "tails" in chosen:
-        models = [f"ms2-gas-std+{tail}" for tail in TAILS]
-        run, seconds = timed(
-            lambda: jaxrisk.backtest(models, y[-WINDOW - 255 :], horizons=[1, 5, 30])
-        )
-        print(
-            f"six tails on ms2-gas-std at 1, 5 and 30 days, 256 origins: "
-            f"{seconds:.0f} s with compilation"
-        )
-        print(run.forecasts.groupby("model")["status"].value_counts().to_string())
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["gas", "bootstrap", "stable", "tails"])
+    main()

@@ -70,7 +70,7 @@ class Study:
     def table(self, name: str, table: pd.DataFrame | pd.Series) -> None:
         """Print it, and write it as CSV."""
         table = pd.DataFrame(table)
-        if not isinstance(table.index, pd.RangeIndex) and table.index.dtype != int:
+        if any(table.index.names) or table.index.dtype.kind != "i":
             table = table.reset_index()
         text = table.to_string(index=False, float_format="{:.5g}".format)
         print(f"\n{name}\n{text}", flush=True)

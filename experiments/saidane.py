@@ -57,9 +57,8 @@ summary = run.summary()
 shown = ["model", "level", "n", "hits", "first_hit", "uc_p", "ind_p", "cc_p", "flagged"]
 study.table("backtests", summary[shown])
 passed = (summary[["uc_p", "ind_p", "cc_p"]] > 0.05).all(axis=1).groupby(summary["model"]).sum()
-study.table(
-    "coverage", coverage_error(summary).assign(levels_passed=lambda t: t["model"].map(passed))
-)
+errors = coverage_error(summary).droplevel(["series", "horizon"])
+study.table("coverage", pd.DataFrame({"S": errors, "levels_passed": passed}))
 tails = run.forecasts[run.forecasts["level"].isin([0.01, 0.05])]
 study.table("losses", compare(tails)[["level", "model", "loss", "mcs_p"]])
 axes = study.panels(2)

@@ -3,6 +3,7 @@
 A page with a block fenced as `python slow` runs under `make test-all`; `python notest` is skipped.
 """
 
+import importlib
 import re
 import sys
 import types
@@ -45,3 +46,12 @@ def test_examples_run(page, code, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "package", ["", ".models", ".distributions", ".parameters", ".evaluation", ".report"]
+)
+def test_the_api_page_names_all_that_is_public(package):
+    page = (ROOT / "docs" / "api.md").read_text()
+    public = importlib.import_module(f"jaxrisk{package}").__all__
+    assert [name for name in public if not re.search(rf"`{name}[`(]", page)] == []

@@ -147,3 +147,19 @@ def test_extreme_day_calls_use_only_earlier_days():
     assert folds.equals(extreme_day_calls(-y, -var, 0.1, folds=2, side="short"))
     with pytest.raises(InputError, match="need 220 days"):
         extreme_day_calls(y[:100], var[:100])
+
+
+def test_pooling_tests_the_mean_loss_of_each_date():
+    scores = np.random.default_rng(0).normal(size=(2, 2, 200))  # series, model, date
+    scores[1, 0, :10] = np.nan  # on these dates the second series counts for neither model
+    index = pd.MultiIndex.from_product(
+        [["a", "b"], ["x", "y"], range(200)], names=["series", "model", "date"]
+    )
+    table = pd.DataFrame({"log_score": scores.ravel()}, index).reset_index()
+    table = table.assign(horizon=1, level=0.01, realized=0.0)
+    result = compare(table, "log_score", draws=0, pooled=True).set_index("model")
+    scores[1, :, :10] = np.nan
+    x, y = -np.nanmean(scores, axis=0)
+    assert result["series"].tolist() == ["pooled", "pooled"]
+    assert result["loss"].tolist() == approx([x.mean(), y.mean()])
+    assert result["dm_p"].max() == approx(diebold_mariano(x, y)["p"])

@@ -13,6 +13,7 @@ from support import reference
 
 import jaxrisk
 from jaxrisk.distributions import StudentT
+from jaxrisk.inference.checks import check_fixed
 from jaxrisk.models import GJR, as_model
 
 R_NAMES = {"sGARCH": "garch", "gjrGARCH": "gjr", "eGARCH": "egarch"}
@@ -278,3 +279,16 @@ def test_most_windows_reach_the_best_known_maximum(rolling, sp500):
             for s in windows["start"]
         ]
     assert (np.array(found) > windows["best_known"] - 1).sum() >= 17
+
+
+def test_egarch_keeps_out_of_the_spikes_that_a_negative_alpha_brings():
+    # Returns without clustering, which a spike of the likelihood would fit far too well.
+    y = np.random.default_rng(3).normal(size=1000)
+    fit = jaxrisk.fit("zero-egarch-norm", y)
+    assert fit.status == "ok"
+    assert fit.params["alpha"] >= 0
+    assert fit.loglik < -500 * np.log(2 * np.pi * np.e * np.mean(y**2)) + 6
+
+
+def test_egarch_s_alpha_may_be_fixed_below_zero(sp500, x64):
+    check_fixed(as_model("zero-egarch-norm").fix(alpha=-0.05), sp500.to_numpy())

@@ -122,3 +122,13 @@ def test_fits_and_forecasts_on_real_returns(sp500, name):
     assert fit.loglik > jaxrisk.fit(f"{name}-norm", y).loglik
     forecast = fit.forecast(levels=[0.01], horizons=[1]).iloc[0]
     assert -50 < forecast["es"] < forecast["var"] < -1
+
+
+@given(st.floats(0, 1), st.floats(0, 1), st.floats(0.01, 1))
+def test_the_largest_slopes_are_stationary_and_close_to_the_edge(index, skew, alpha):
+    space = ParameterSpace(GJR(Stable()))
+    shape = {"tail_index": index, "skew": skew, "alpha": alpha, "gamma": 1.0, "beta": 0.0}
+    model, _ = decode(space, coordinates(space, **shape))
+    assert growth(model, 2) < -0.049
+    if model.alpha + model.gamma < 1.999:
+        assert growth(model, 2) == pytest.approx(-0.05, abs=1e-3)

@@ -1,0 +1,78 @@
+"""Programs that one process keeps serve the next, and never stand in for other code."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxrisk import fingerprint as naming
+from jaxrisk.distributions import StudentT
+from jaxrisk.fingerprint import UnknownCode, fingerprint, own_code
+from jaxrisk.models import GARCH, GJR, as_model
+from jaxrisk.parameters.space import ParameterSpace
+
+PROGRAM = """
+import json, jax, jaxrisk
+jax.config.update("jax_compilation_cache_dir", "cache")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+lowered = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, fun_name="", **__: lowered.append(fun_name) if "mlir" in event else None
+)
+loglik = jaxrisk.fit("ewma", jaxrisk.load("sp500")[-50:]).loglik
+print(json.dumps([loglik, sum("kept" in name for name in lowered)]))
+"""
+
+
+def test_a_later_process_lowers_nothing_and_survives_damage(tmp_path):
+    def run():
+        command = [sys.executable, "-c", PROGRAM]
+        return json.loads(subprocess.check_output(command, cwd=tmp_path))
+
+    loglik, lowered = run()
+    assert lowered > 0
+    assert run() == [loglik, 0]
+    for path in (tmp_path / "cache" / "programs").glob("code-*"):
+        path.write_bytes(path.read_bytes()[:-40])
+    # JAX's own cache now serves them, and what it loads must not be stored again.
+    assert run() == run() == [loglik, lowered]
+
+
+def structure(model):
+    return fingerprint(jax.tree.structure(ParameterSpace(model)))
+
+
+def test_programs_that_differ_have_different_names():
+    base = GJR(StudentT())
+    names = ["gjr-std", "ms2-gjr-std", "gray2-gjr-std", "gjr-std+gpd", "gjr-std+gpd90", "gas-std"]
+    models = [base, base.fix(nu=5), base.fix(beta=0.9), GARCH(StudentT()), *map(as_model, names)]
+    assert len(set(map(structure, models))) == len(models)
+    assert structure(base) == structure(GJR(StudentT()))
+    assert len({fingerprint(value) for value in (1, 1.0, True, "1", np.ones(1), np.zeros(1))}) == 6
+
+
+def test_settings_are_part_of_the_name(monkeypatch):
+    names = {fingerprint()}
+    with jax.enable_x64(True):
+        names.add(fingerprint())
+    monkeypatch.setenv("JAXRISK_FUSE_LOOPS", "other")
+    assert len(names | {fingerprint()}) == 3
+
+
+def test_a_user_s_code_gets_no_name():
+    class Mine(GARCH):
+        pass
+
+    for part in (jax.tree.structure(Mine()), lambda x: x, os.environ):
+        with pytest.raises(UnknownCode):
+            fingerprint(part)
+
+
+def test_source_that_changed_after_the_import_gets_no_name(monkeypatch):
+    monkeypatch.setattr(naming, "_LOADED", 0.0)
+    with pytest.raises(UnknownCode):
+        own_code()

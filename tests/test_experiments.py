@@ -1,0 +1,96 @@
+"""The studies and the example run in their quick forms, on the bundled series."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxrisk
+
+ROOT = Path(__file__).parent.parent
+
+
+def script(path, *arguments, cwd):
+    command = [sys.executable, ROOT / path, *arguments]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, check=False)
+
+
+def quick(name, directory, *sources):
+    data = [part for source in sources for part in ("--data", source)]
+    result = script(f"experiments/{name}.py", "--quick", *data, cwd=directory)
+    assert result.returncode == 0, result.stderr
+    out = directory / "results" / name
+    assert any(figure.stat().st_size > 5000 for figure in out.glob("*.png"))
+    return {table.stem: pd.read_csv(table) for table in out.glob("*.csv")}
+
+
+def test_korkpoe(tmp_path):
+    tables = quick("korkpoe", tmp_path, "sp500")
+    dic = tables["dic"].set_index("model")["sp500"]
+    assert dic["zero-ms2-garch-norm"] < dic["zero-garch-norm"]
+    assert len(tables["monthly_volatility"]["month"]) == 12
+    assert tables["backtests"]["n"].eq(50).all()
+
+
+def test_sema(tmp_path, sp500):
+    tables = quick("sema", tmp_path, "sp500")
+    assert tables["backtests"].set_index("series")["n"].to_dict() == {"before": 67, "during": 34}
+    lowest = tables["statistics"].set_index("index").loc["min", "sp500"]
+    assert lowest == pytest.approx(sp500[-300:].min() / np.log(10))
+
+
+def test_makatjane_copula(tmp_path):
+    tables = quick("makatjane_copula", tmp_path, "sp500", "nasdaq")
+    assert set(tables["backtests"]["horizon"]) == {5, 30}
+    assert tables["backtests"]["n"].eq(15).all()
+    assert (tables["covar"]["covar"] < tables["covar"]["var"]).all()
+
+
+def test_makatjane_2022(tmp_path):
+    tables = quick("makatjane_2022", tmp_path, "sp500")
+    levels = tables["return_levels"]
+    assert levels["level"].is_monotonic_increasing
+    assert (levels["low"] < levels["level"]).all() and (levels["level"] < levels["high"]).all()
+    assert len(tables["folds"]) == 20
+
+
+def test_saidane_on_a_file_with_a_hostile_heading(tmp_path):
+    returns = pd.DataFrame({name: jaxrisk.load(name) for name in ("sp500", "nasdaq", "wti")})
+    prices = 100 * np.exp(returns.dropna()[-201:].cumsum() / 100)
+    prices.rename(columns={"wti": "=1+1"}).to_csv(tmp_path / "prices.csv")
+    tables = quick("saidane", tmp_path, "prices.csv")
+    assert "'=1+1" in tables["statistics"]
+    rows = tables["backtests"]
+    assert len(rows) == 20
+    error = ((rows["hits"] / rows["n"] / rows["level"] - 1) ** 2).sum()
+    assert tables["coverage"]["S"].item() == pytest.approx(error)
+
+
+def test_which_model(tmp_path):
+    tables = quick("which_model", tmp_path, "sp500", "wti")
+    assert tables["ranking"]["choose"].iloc[0] == 0
+    # The first half is the S&P 500 alone, and `one daily` is RiskMetrics in the quick form.
+    y = jaxrisk.load("sp500")[-310:]
+    scale = np.sqrt((y**2).ewm(alpha=0.06).mean().shift()[-60:])
+    z = stats.norm.ppf(0.01)
+    expected = jaxrisk.evaluate(y[-60:], z * scale, -stats.norm.pdf(z) / 0.01 * scale)["fz0"]
+    found = tables["choose"].set_index(["level", "model"])["loss"][0.01, "one daily"]
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
+def test_too_little_data_is_refused(tmp_path):
+    result = script("experiments/korkpoe.py", "--data", "sp500", "--from", "2018", cwd=tmp_path)
+    assert result.returncode == 2
+    assert "needs 1 series of 1548 returns" in result.stderr
+
+
+def test_gru_example(tmp_path):
+    result = script("examples/gru.py", "--quick", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    rows = [line.split() for line in result.stdout.splitlines() if line.split()[0] == "gru"]
+    assert [row[1:3] for row in rows] == [["0.010", "100"], ["0.025", "100"]]
+    assert all(-3 < float(row[6]) < -1 for row in rows)  # the mean log score
