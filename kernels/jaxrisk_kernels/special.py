@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxrisk_kernels.logarithm import vector_log
 from jaxrisk_kernels.loops import scan
 
 Value = Float[Array, "..."]
@@ -80,11 +81,13 @@ def sample_log_gamma(key: PRNGKeyArray, a: Value, shape: tuple[int, ...]) -> Val
     dtype = jnp.result_type(a, float)
     normal_key, uniform_key = jax.random.split(key)
     normals = jax.random.normal(normal_key, (_GAMMA_TRIES, *shape), dtype)
-    log_uniforms = jnp.log1p(-jax.random.uniform(uniform_key, (_GAMMA_TRIES + 1, *shape), dtype))
+    log_uniforms = vector_log(
+        1 - jax.random.uniform(uniform_key, (_GAMMA_TRIES + 1, *shape), dtype)
+    )
     d = a + 2 / 3  # the draw is of Gamma(a + 1), which the last line scales down
     log_cube = jnp.zeros(shape, dtype)
     for x, log_u in zip(normals, log_uniforms[1:], strict=True):
         root = jnp.maximum(1 + x / jnp.sqrt(9 * d), 1e-10)
-        proposal = 3 * jnp.log(root)
+        proposal = 3 * vector_log(root)
         log_cube = jnp.where(log_u < x * x / 2 + d * (1 - root**3 + proposal), proposal, log_cube)
     return jnp.log(d) + log_cube + log_uniforms[0] / a
