@@ -4,7 +4,9 @@ from jaxrisk.distributions.tails import Tail
 from jaxrisk.models.baselines import EWMA, HistoricalSimulation, StaticNormal
 from jaxrisk.models.collapsed import Gray, Klaassen
 from jaxrisk.models.copulas import DCC, Copula
+from jaxrisk.models.egarch import EGARCH
 from jaxrisk.models.factors import FHMV, FactorHMM, MultivariateNormal
+from jaxrisk.models.garch import GARCH, GJR, TGARCH
 from jaxrisk.models.gas import GAS
 from jaxrisk.models.gas_gev import GASGEV
 from jaxrisk.models.means import ARMA, Constant, WithMean
@@ -14,7 +16,6 @@ from jaxrisk.models.protocol import Model, Search
 from jaxrisk.models.sarima import SARIMA
 from jaxrisk.models.switching import Switching
 from jaxrisk.models.tails import WithTail
-from jaxrisk.models.volatility import EGARCH, GARCH, GJR, TGARCH
 
 __all__ = [
     "ARMA",

@@ -14,7 +14,7 @@ from jaxrisk.distributions.catalogue import law_name, random_laws
 from jaxrisk.errors import InputError, check_choice, unknown
 from jaxrisk.models import score
 from jaxrisk.models.protocol import Model, Search
-from jaxrisk.models.volatility import VARIANCE_CEILING, VARIANCE_FLOOR, log_uniform
+from jaxrisk.models.volatility import VARIANCE_FLOOR, log_ceiling, log_uniform
 from jaxrisk.parameters import Interval, param
 from jaxrisk.status import Status
 from jaxrisk.window import Window
@@ -143,7 +143,7 @@ class GAS(Model):
             return 0
         level = state.deviations["scale"]
         low = (level <= state.floor).astype(jnp.int32) * int(Status.VARIANCE_FLOOR)
-        return jnp.where(level >= _ceiling(state.floor), int(Status.VARIANCE_CEILING), low)
+        return jnp.where(level >= log_ceiling(state.floor), int(Status.VARIANCE_CEILING), low)
 
     @property
     def search(self) -> Search:
@@ -177,13 +177,9 @@ class GAS(Model):
         return f"zero-gas{'lev' * (self.leverage is not None)}{details}-{law_name(self.law)}"
 
 
-def _ceiling(floor: Scalar) -> Scalar:
-    return floor + math.log(VARIANCE_CEILING / VARIANCE_FLOOR)
-
-
 def _limited(component: str, value: Scalar, floor: Scalar) -> Scalar:
     if component == "location":
         return value
     reach = _LONGEST_SHAPE_DEVIATION
-    low, high = (floor, _ceiling(floor)) if component == "scale" else (-reach, reach)
+    low, high = (floor, log_ceiling(floor)) if component == "scale" else (-reach, reach)
     return jnp.where(value < low, low, jnp.where(value > high, high, value))

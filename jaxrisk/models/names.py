@@ -13,8 +13,10 @@ from jaxrisk.errors import InputError, check_choice, check_count, unknown
 from jaxrisk.models.baselines import EWMA, HistoricalSimulation, StaticNormal
 from jaxrisk.models.collapsed import Gray, Klaassen
 from jaxrisk.models.copulas.names import parse_two_step_model
+from jaxrisk.models.egarch import EGARCH
 from jaxrisk.models.extremes import StaticGEV, StaticGPD
 from jaxrisk.models.factors.names import parse_factor_model
+from jaxrisk.models.garch import GARCH, GJR, TGARCH
 from jaxrisk.models.gas import GAS
 from jaxrisk.models.gas_gev import GASGEV
 from jaxrisk.models.means import ARMA, Constant, Mean, WithMean
@@ -23,7 +25,6 @@ from jaxrisk.models.protocol import Model
 from jaxrisk.models.sarima import SARIMA
 from jaxrisk.models.switching import Switching
 from jaxrisk.models.tails import WithTail
-from jaxrisk.models.volatility import EGARCH, GARCH, GJR, TGARCH
 
 GRAMMAR = "[mean-][msK-]dynamics-law[+tail]"
 MAX_REGIMES = 8
