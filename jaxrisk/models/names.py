@@ -19,12 +19,13 @@ from jaxrisk.models.factors.names import parse_factor_model
 from jaxrisk.models.garch import GARCH, GJR, TGARCH
 from jaxrisk.models.gas import GAS
 from jaxrisk.models.gas_gev import GASGEV
-from jaxrisk.models.means import ARMA, Constant, Mean, WithMean
+from jaxrisk.models.means import ARMA, Constant, Mean
 from jaxrisk.models.prefiltered import Prefiltered
 from jaxrisk.models.protocol import Model
 from jaxrisk.models.sarima import SARIMA
 from jaxrisk.models.switching import Switching
 from jaxrisk.models.tails import WithTail
+from jaxrisk.models.with_mean import WithMean
 
 GRAMMAR = "[mean-][msK-]dynamics-law[+tail]"
 MAX_REGIMES = 8

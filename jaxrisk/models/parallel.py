@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from jaxrisk.models.garch import GARCH, GJR, TGARCH
-from jaxrisk.models.means import Constant, WithMean
+from jaxrisk.models.means import Constant
 from jaxrisk.models.protocol import Model
 from jaxrisk.models.switching import Switching
 from jaxrisk.models.volatility import Volatility
+from jaxrisk.models.with_mean import WithMean
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov, parallel
 

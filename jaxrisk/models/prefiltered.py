@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxrisk.errors import InputError
-from jaxrisk.models.means import Constant, Mean, MeanState, WithMean
+from jaxrisk.models.means import Constant, Mean
 from jaxrisk.models.protocol import Model, Search
+from jaxrisk.models.with_mean import MeanState, WithMean
 from jaxrisk.models.wrapper import Wrapper
 from jaxrisk.parameters.leaves import parameter_values
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
