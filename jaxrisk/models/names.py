@@ -23,12 +23,11 @@ from jaxrisk.models.means import ARMA, Constant, Mean
 from jaxrisk.models.prefiltered import Prefiltered
 from jaxrisk.models.protocol import Model
 from jaxrisk.models.sarima import SARIMA
-from jaxrisk.models.switching import Switching
+from jaxrisk.models.switching import MAX_REGIMES, Switching
 from jaxrisk.models.tails import WithTail
 from jaxrisk.models.with_mean import WithMean
 
 GRAMMAR = "[mean-][msK-]dynamics-law[+tail]"
-MAX_REGIMES = 8
 
 BASELINES: dict[str, Callable[[], Model]] = {
     "hs": HistoricalSimulation,

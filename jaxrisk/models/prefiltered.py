@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxrisk.errors import InputError
+from jaxrisk.models.frozen import Frozen
 from jaxrisk.models.means import Constant, Mean
 from jaxrisk.models.protocol import Model, Search
 from jaxrisk.models.with_mean import MeanState, WithMean
@@ -57,20 +58,18 @@ class Prefiltered(Wrapper):
 
     model: Model
     # The mean that least squares starts from, kept out of the leaves, which are parameters.
-    form: tuple = eqx.field(static=True, repr=False)
+    form: Frozen = eqx.field(static=True, repr=False)
     mean: Mean | None
 
     def __init__(self, mean: Mean, model: Model) -> None:
         if not isinstance(mean, Mean):
             raise InputError(f"Prefiltered needs a mean such as SARIMA(...) first; got {mean!r}")
-        leaves, tree = jax.tree.flatten(mean)
-        self.form = (tree, tuple((np.shape(a), tuple(np.ravel(a).tolist())) for a in leaves))
+        self.form = Frozen.of(jax.tree.map(lambda a: np.asarray(a, float), mean))
         self.model, self.mean = model, None
 
     @property
     def _start(self) -> Mean:
-        tree, leaves = self.form
-        return tree.unflatten([np.reshape(np.array(v, float), shape) for shape, v in leaves])
+        return self.form.thawed()
 
     def _mean_for(self, window: Window) -> Mean:
         return least_squares(self._start, window) if self.mean is None else self.mean

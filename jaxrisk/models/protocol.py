@@ -93,9 +93,10 @@ class Model(eqx.Module):
         """The same model, called `label` in results."""
         return self._with(label=label)
 
-    def _with(self, **static: Any) -> Self:
+    def _with(self, **fields: Any) -> Self:
+        """A copy with these fields replaced, without running `__init__` or its checks."""
         changed = copy.copy(self)
-        for name, value in static.items():
+        for name, value in fields.items():
             object.__setattr__(changed, name, value)
         return changed
 

@@ -21,6 +21,8 @@ from jaxrisk.window import Window
 from jaxrisk_kernels import markov
 from jaxrisk_kernels.loops import scan
 
+MAX_REGIMES = 8
+
 
 class SwitchingState(NamedTuple):
     regimes: tuple[State, ...]

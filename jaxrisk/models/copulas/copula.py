@@ -18,6 +18,7 @@ from jaxrisk.errors import InputError, check_count, unknown
 from jaxrisk.models.copulas.dependence import ScoreDrivenCopula, StaticCopula, SwitchingCopula
 from jaxrisk.models.copulas.two_step import TwoStep, TwoStepState, Vector
 from jaxrisk.models.protocol import Model, State
+from jaxrisk.models.switching import MAX_REGIMES
 from jaxrisk.runtime import take
 from jaxrisk_kernels.correlation import pair_indices, series_count
 
@@ -28,7 +29,6 @@ ARCHIMEDEAN: dict[str, Callable[..., Family]] = {
     "frank": Frank,
 }
 DEFAULT_MARGIN = "gjr-std"
-_MOST_REGIMES = 8
 
 
 class Copula(TwoStep):
@@ -54,7 +54,7 @@ class Copula(TwoStep):
     ) -> None:
         listed = list(family) if isinstance(family, list | tuple) else [family]
         size = len(listed) if regimes is None else regimes
-        size = check_count("the number of regimes", size, most=_MOST_REGIMES)
+        size = check_count("the number of regimes", size, most=MAX_REGIMES)
         if len(listed) not in (1, size):
             raise InputError(f"{size} regimes need one family or {size}; got {len(listed)}")
         if diagonal and not dynamic:

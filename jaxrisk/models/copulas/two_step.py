@@ -1,19 +1,18 @@
 """What copula and DCC models share: a filter for each asset, and one for their dependence."""
 
 import abc
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxrisk.distributions import Law
 from jaxrisk.errors import InputError
 from jaxrisk.models.copulas import naming
+from jaxrisk.models.frozen import Frozen
 from jaxrisk.models.protocol import Model, Search, State
 from jaxrisk.parameters.leaves import Leaf
 from jaxrisk.runtime import take
@@ -40,22 +39,6 @@ class Filtered(NamedTuple):
     loglik: Scalar  # the margins' part
 
 
-@dataclasses.dataclass(frozen=True)
-class _Frozen:
-    """A model as a static value, so that its arrays do not count as parameters."""
-
-    tree: Any
-    leaves: tuple
-
-    @classmethod
-    def of(cls, model: Model) -> Self:
-        leaves, tree = jax.tree.flatten(model)
-        return cls(tree, tuple((np.shape(a), tuple(np.ravel(a).tolist())) for a in leaves))
-
-    def thawed(self) -> Model:
-        return self.tree.unflatten([np.reshape(values, shape) for shape, values in self.leaves])
-
-
 def stacked(models: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *a: jnp.stack(a) if eqx.is_array(a[0]) else a[0], *models)
 
@@ -80,7 +63,7 @@ class TwoStep(Model):
     columns: tuple[str, ...] = eqx.field(static=True)
     margin_name: str = eqx.field(static=True, repr=False)
     # The whole margin, where it has later stages of its own, such as a tail.
-    staged: _Frozen | None = eqx.field(static=True, repr=False)
+    staged: Frozen | None = eqx.field(static=True, repr=False)
 
     def _set_margin(self, given: str | Model) -> None:
         from jaxrisk.models.names import as_model  # which imports this module
@@ -91,7 +74,7 @@ class TwoStep(Model):
         self.margins, self.columns = (margin.first_stage(),) * 2, ("1", "2")
         self.margin_name = margin.name
         plain = type(margin).completed is Model.completed
-        self.staged = None if plain else _Frozen.of(margin._with(label=None))
+        self.staged = None if plain else Frozen.of(margin._with(label=None))
 
     # What sets the families apart.
 

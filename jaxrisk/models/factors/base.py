@@ -15,7 +15,7 @@ from jaxrisk.distributions.factor_normal import FactorNormal, NormalMixture
 from jaxrisk.errors import InputError, check_choice, check_count
 from jaxrisk.models.factors.parts import Component
 from jaxrisk.models.protocol import Model, Observation, Search
-from jaxrisk.models.switching import checked_transition, singles_out
+from jaxrisk.models.switching import MAX_REGIMES, checked_transition, singles_out
 from jaxrisk.parameters import param
 from jaxrisk.parameters.leaves import find_leaves, select
 from jaxrisk.parameters.structured import TransitionMatrix
@@ -25,7 +25,6 @@ from jaxrisk_kernels import factors, markov
 from jaxrisk_kernels.loops import scan, scan_sum
 
 RULES = ("mixture", "likeliest")
-MOST_REGIMES = 8
 MOST_FACTORS = 32
 LEAST_DRAWS, MOST_DRAWS = 100, 1_000_000
 # Beyond this many assets, one window's products fill a CPU's vectors and its cache.
@@ -69,7 +68,7 @@ class FactorModel(Model):
         self, factors: int, regimes: int, components: int, rule: str, draws: int | None
     ) -> None:
         factors = check_count("the number of factors", factors, most=MOST_FACTORS)
-        regimes = check_count("the number of regimes", regimes, most=MOST_REGIMES)
+        regimes = check_count("the number of regimes", regimes, most=MAX_REGIMES)
         usual = _usual_components(factors, factors, regimes * components)
         groups = tuple(usual[k * components : (k + 1) * components] for k in range(regimes))
         self.regimes = groups if components > 1 else usual

@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jaxrisk.errors import check_count
-from jaxrisk.models.factors.base import MOST_REGIMES, FactorModel, FactorState
+from jaxrisk.models.factors.base import FactorModel, FactorState
 from jaxrisk.models.factors.parts import ProbabilityRows
 from jaxrisk.parameters import param
 from jaxrisk_kernels import factors as kernel
 from jaxrisk_kernels import markov
 
 LogDensities = tuple[Array, ...]
+
+_MOST_COMPONENTS = 8
 
 
 class FactorHMM(FactorModel):
@@ -41,7 +43,7 @@ class FactorHMM(FactorModel):
         rule: str = "mixture",
         draws: int | None = None,
     ) -> None:
-        size = check_count("the number of components", components, most=MOST_REGIMES)
+        size = check_count("the number of components", components, most=_MOST_COMPONENTS)
         self._set_up(factors, regimes, size, rule, draws)
         self.shares = np.full((regimes, size), 1 / size) if size > 1 else None  # type: ignore[assignment]
 
