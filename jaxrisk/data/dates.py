@@ -281,3 +281,7 @@ def parse_dates(cells: np.ndarray, options: ReadOptions, place: Callable[[int], 
     known = np.flatnonzero(~np.isnat(dates))
     dates[known] = _undo_half_conversion(dates[known], lambda at: first_place(known[at]))
     return dates[codes]
+
+
+def show_date(date: object) -> str:
+    return str(pd.Timestamp(str(date))).removesuffix(" 00:00:00")

@@ -8,12 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxrisk.data.bundled import PRICE_COLUMNS, load_prices
+from jaxrisk.data.columns import Table
 from jaxrisk.data.files import file_stem
 from jaxrisk.data.options import ReadOptions
 from jaxrisk.data.quotes import Quotes, period, usable
 from jaxrisk.data.reading import Reading, choose, named_after_file, read_choices, unknown_column
 from jaxrisk.data.selection import named_series, names_in, which_column
-from jaxrisk.data.tables import Table, naming, open_table
+from jaxrisk.data.tables import naming, open_table
 from jaxrisk.errors import InputError
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from jaxrisk.data.dates import show_date
 from jaxrisk.data.options import ReadOptions, flag
-from jaxrisk.data.tables import show_date
 from jaxrisk.data.vocabulary import Role, role_of, split_heading
 from jaxrisk.errors import InputError, JaxriskWarning
 

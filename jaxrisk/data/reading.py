@@ -10,6 +10,8 @@ from typing import Any
 import pandas as pd
 
 from jaxrisk.data import quotes as quoted
+from jaxrisk.data.columns import Table
+from jaxrisk.data.dates import show_date
 from jaxrisk.data.options import ReadOptions
 from jaxrisk.data.quotes import Quotes
 from jaxrisk.data.screening import doubts
@@ -21,7 +23,7 @@ from jaxrisk.data.selection import (
     names_in,
     which_column,
 )
-from jaxrisk.data.tables import Table, naming, open_table, show_date
+from jaxrisk.data.tables import naming, open_table
 from jaxrisk.data.vocabulary import Role
 from jaxrisk.errors import InputError, JaxriskWarning, unknown
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxrisk.data.tables import show_date
+from jaxrisk.data.dates import show_date
 
 STALE_RUN = 10  # returns of zero in a row
 _SPIKE_SIZES = 8  # in typical moves, for a move that the next one takes back

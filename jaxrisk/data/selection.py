@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrisk.data.cells import Kind, kind_of, spread
+from jaxrisk.data.columns import Column, Table
 from jaxrisk.data.options import flag
-from jaxrisk.data.tables import Column, Table
 from jaxrisk.data.vocabulary import Role, fold, role_of, split_heading
 from jaxrisk.errors import InputError
 

@@ -5,91 +5,21 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from jaxrisk.data import calendars
 from jaxrisk.data.cells import Kind, cell_text, is_filled, spread
+from jaxrisk.data.columns import Column, Table
 from jaxrisk.data.dates import as_number
 from jaxrisk.data.files import file_stem, open_grids
 from jaxrisk.data.layout import Layout, find_layout
-from jaxrisk.data.numerals import parse_numbers, proven_marks
+from jaxrisk.data.long_tables import row_labels, series_keys, widened
+from jaxrisk.data.numerals import proven_marks
 from jaxrisk.data.options import ReadOptions, flag
-from jaxrisk.data.vocabulary import TICKER_WORDS, TOTAL_WORDS, Role, is_date_word, key, role_of
+from jaxrisk.data.vocabulary import TOTAL_WORDS, is_date_word, key
 from jaxrisk.errors import InputError, JaxriskWarning
-
-
-@dataclass(frozen=True, eq=False)
-class Column:
-    """One field of one instrument. Its cells are parsed only if it is read."""
-
-    instrument: str  # empty where the table names none
-    heading: str
-    cells: np.ndarray  # the whole column of the grid
-    rows: np.ndarray  # those of its rows that belong here
-    dates: np.ndarray | None  # of `rows`
-    rows_passed_over: int = 0
-
-    @property
-    def name(self) -> str:
-        return f"{self.instrument} {self.heading}".strip()
-
-
-@dataclass
-class Table:
-    stem: str
-    options: ReadOptions
-    columns: list[Column]
-    labels: list[Column] = field(default_factory=list)  # the columns of text
-    remarks: list[str] = field(default_factory=list)
-    decimal_hint: str | None = None
-    row_word: str = "row"
-
-    def numbers(self, column: Column) -> np.ndarray:
-        def place(at: int) -> str:
-            return f"{self.row_word} {column.rows[at] + 1}, column {column.name!r}"
-
-        cells = column.cells[column.rows]
-        values = parse_numbers(cells, place, self.options.decimal, self.decimal_hint)
-        if np.isinf(values).any():
-            at = int(np.isinf(values).argmax())
-            day = "" if column.dates is None else f" on {show_date(column.dates[at])}"
-            raise InputError(f"infinity{day} ({place(at)}); correct or empty the cell")
-        return values
-
-    def series(self, column: Column) -> pd.Series:
-        """The column's values, oldest first, with none missing and no date twice."""
-        values = self.numbers(column)
-        known = ~np.isnan(values)
-        if column.dates is None:
-            return pd.Series(values, name=column.name)[known]
-        dates = calendars.without_idle_times(pd.DatetimeIndex(column.dates[known], name="date"))
-        series = pd.Series(values[known], dates, name=column.name)
-        if dates.has_duplicates:
-            self._check_duplicates(series, column.rows[known])
-            series = series[
-                ~dates.duplicated("last" if self.options.duplicates == "last" else "first")
-            ]
-        return series.sort_index()
-
-    def _check_duplicates(self, series: pd.Series, rows: np.ndarray) -> None:
-        conflicts = np.flatnonzero(series != series.groupby(level=0).transform("first"))
-        if len(conflicts) and self.options.duplicates == "error":
-            second = conflicts[0]
-            first = int(np.argmax(series.index == series.index[second]))
-            raise InputError(
-                f"duplicate date {show_date(series.index[first])} has different values of "
-                f"{series.name!r}: {series.iloc[first]:.10g} and {series.iloc[second]:.10g} "
-                f"({self.row_word}s {rows[first] + 1} and {rows[second] + 1}); keep the first or "
-                f"the last with {flag('duplicates')}, or, if the rows are of several series, "
-                f"name their column with {flag('series_column')}"
-            )
-
-
-def show_date(date: object) -> str:
-    return str(pd.Timestamp(str(date))).removesuffix(" 00:00:00")
 
 
 @contextmanager
@@ -217,75 +147,18 @@ def _wide_table(layout: Layout, stem: str, options: ReadOptions) -> tuple[Table,
     return table, columns
 
 
-def _labels(column: Column) -> np.ndarray:
-    codes, distinct = pd.factorize(column.cells[column.rows].astype(object), use_na_sentinel=False)
-    return np.array([cell_text(cell) for cell in distinct], dtype=object)[codes]
-
-
-def _codes(table: Table) -> list[Column]:
-    """The columns of tickers that are numbers. A heading such as Stock may also be of prices."""
-    named = [c for c in table.columns if key(c.heading) in TICKER_WORDS and len(table.columns) > 1]
-    return [c for c in named if all(cell_text(x).isdecimal() for x in c.cells[c.rows[:100]])]
-
-
-def _series_keys(table: Table) -> list[Column]:
-    """The columns that say which series a row belongs to; none, unless the table is long."""
-    first = table.columns[0]
-    coded = _codes(table)
-    candidates = [c for c in [*table.labels, *coded] if c.rows is first.rows]
-    candidates.sort(key=lambda c: key(c.heading) not in TICKER_WORDS)
-    labels = {c: pd.factorize(_labels(c))[0] for c in candidates}
-    labels = {c: codes for c, codes in labels.items() if 0 < codes.max(initial=0) < len(codes) / 2}
-    keys = [c for c in labels if key(c.heading) in TICKER_WORDS and c not in coded][:1]
-    if first.dates is None:
-        return keys
-
-    def repeats(columns: list[Column]) -> int:
-        parts = [first.dates, *(labels[c] for c in columns)]
-        return int(pd.DataFrame(dict(enumerate(parts))).duplicated().sum())
-
-    while labels and (before := repeats(keys)) > len(first.rows) / 10:
-        best = min(labels, key=lambda c: repeats([*keys, c]))
-        if repeats([*keys, best]) > 0.9 * before:
-            break
-        keys.append(best)
-    return keys
-
-
-def _widen(table: Table, keys: list[Column]) -> Table:
-    """A long table with a column for each series."""
-    labels = [_labels(column) for column in keys]
-    # In a fully melted table, one of the keys holds Open, Close and so on.
-    holds_fields = [any(role_of(text) >= Role.CLOSE for text in set(found)) for found in labels]
-    identifiers = [*keys, *_codes(table)]
-    values = [column for column in table.columns if column not in identifiers]
-    groups = pd.DataFrame(dict(enumerate(labels))).groupby(list(range(len(keys))), sort=False)
-    columns = []
-    for label, positions in groups.indices.items():
-        parts = list(zip(label if isinstance(label, tuple) else [label], holds_fields, strict=True))
-        instrument = " ".join(str(text) for text, is_field in parts if not is_field)
-        heading = " ".join(str(text) for text, is_field in parts if is_field)
-        rows = keys[0].rows[positions]
-        dates = None if keys[0].dates is None else keys[0].dates[positions]
-        columns += [
-            Column(instrument, heading or column.heading, column.cells, rows, dates)
-            for column in values
-        ]
-    return replace(table, columns=columns, labels=[])
-
-
 def open_table(path: str | os.PathLike[str], options: ReadOptions, *, widen: bool = True) -> Table:
     layout = _choose_sheet(path, options)
     table, by_position = _wide_table(layout, file_stem(path), options)
     if not widen:
         return table
     if options.series_column is None:
-        keys = _series_keys(table)
+        keys = series_keys(table)
     elif (j := calendars.column_named(layout, options.series_column, "column")) in by_position:
         keys = [by_position[j]]
     else:
         raise InputError(f"column {options.series_column!r} holds no names of series")
-    table = _widen(table, keys) if keys else table
+    table = widened(table, keys) if keys else table
     if not table.columns:
         raise InputError("there is no column of numbers")
     return table
@@ -305,7 +178,7 @@ def read_table(
             first = table.columns[0]
             if any(column.rows is not first.rows for column in table.columns):
                 raise InputError(f"several columns hold dates; choose with {flag('date_column')}")
-            data = {column.name: _labels(column) for column in table.labels}
+            data = {column.name: row_labels(column) for column in table.labels}
             frame = pd.DataFrame(data | {c.name: table.numbers(c) for c in table.columns})
             if first.dates is not None:
                 frame.index = calendars.without_idle_times(
