@@ -1,4 +1,4 @@
-"""What the samplers share: their settings, the start from the modes, and warm-up."""
+"""What the samplers share: their settings, a single fit, and the refits of a backtest."""
 
 import abc
 import dataclasses
@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxrisk.errors import InputError, check_count
 from jaxrisk.inference.bayes import diagnostics
-from jaxrisk.inference.bayes.chains import STRETCH, Chain, Draws, Kernel, Stretch, advance
+from jaxrisk.inference.bayes.chain_batch import ChainBatch, joined_draws
+from jaxrisk.inference.bayes.chains import Chain, Kernel
 from jaxrisk.inference.bayes.mode import PriorSettings
 from jaxrisk.inference.bayes.priors import Posterior
 from jaxrisk.inference.bayes.result import BayesianFit, posterior_fit
@@ -22,12 +23,10 @@ from jaxrisk.inference.result import Sample
 from jaxrisk.models import Model
 from jaxrisk.models.ensemble import Ensemble
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import Devices, take, to_host
+from jaxrisk.runtime import Devices, take
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 
-# Chains start from every mode within this many units of log-density of the highest.
-_RIVAL_MODES = 4.0
 _MOST_EXTENSIONS = 3
 _MOST_DRAWS = 2_000_000
 # The short chains of a backtest are flagged only for disagreement well beyond their noise.
@@ -111,7 +110,7 @@ class Sampler(PriorSettings, Method):
         # Every device takes the same number of chains, and any left over are dropped.
         count = devices.count * math.ceil(lengths.chains / devices.count)
         windows = take(sample.batch(), np.zeros(devices.count, int))
-        run = Chains(
+        run = ChainBatch(
             self, posterior, devices, windows, np.zeros(1, int), count, sample.seed, lengths.thin
         )
         run.warm_up(run.from_modes(modes), lengths.warmup)
@@ -123,7 +122,7 @@ class Sampler(PriorSettings, Method):
             )
             if self.draws is not None or result.converged or extension == _MOST_EXTENSIONS:
                 break
-            draws = _joined([draws, run.sample(lengths.draws)])
+            draws = joined_draws([draws, run.sample(lengths.draws)])
         return result
 
 
@@ -142,101 +141,6 @@ def _modes(
     return found.maxima, evaluations
 
 
-def _joined(stretches: list[Draws]) -> Draws:
-    return Draws(*(np.concatenate(parts, axis=1) for parts in zip(*stretches, strict=True)))
-
-
-class Chains:
-    """`count` chains for each window, as one flat batch."""
-
-    def __init__(
-        self,
-        method: Sampler,
-        posterior: Posterior,
-        devices: Devices,
-        windows: Window,
-        positions: np.ndarray,
-        count: int,
-        seed: int,
-        thin: int,
-    ) -> None:
-        self._method, self._posterior, self._devices, self._windows = (
-            method,
-            posterior,
-            devices,
-            windows,
-        )
-        self._seed, self._thin, self._count, self._stretches = seed, thin, count, 0
-        self._names = (
-            np.stack(np.broadcast_arrays(positions[:, None], np.arange(count)), -1)
-            .reshape(-1, 2)
-            .astype(np.uint32)
-        )
-        self.spent = np.zeros(len(self._names))
-
-    def from_modes(self, modes: Population) -> Chain:
-        """Share the chains among the rival modes, each scattered by its mode's curvature."""
-        space, dtype = self._posterior.space, modes.point.dtype
-        rivals = np.maximum((modes.value < modes.value[:, :1] + _RIVAL_MODES).sum(axis=1), 1)
-        at = (np.arange(len(rivals))[:, None], np.arange(self._count) % rivals[:, None])
-        bounded = np.isfinite(space.box[0])
-        u = modes.point[at].reshape(-1, space.size).astype(float)
-        inside = np.clip(u, 1e-6, 1 - 1e-6)
-        z, slope = (
-            np.where(bounded, np.log(inside / (1 - inside)), u),
-            np.where(bounded, inside * (1 - inside), 1),
-        )
-        covariance = np.broadcast_to(1e-2 * np.eye(space.size), (len(z), space.size, space.size))
-        if modes.memory.ndim == 4:
-            learnt = modes.memory[at].reshape(covariance.shape) / (
-                slope[:, :, None] * slope[:, None, :]
-            )
-            covariance = np.where(np.isfinite(learnt) & (learnt[:, :1, :1] > 0), learnt, covariance)
-        variances, axes = np.linalg.eigh(covariance)
-        factor = axes * np.sqrt(np.clip(variances, 1e-8, 4.0))[:, None, :] @ axes.mT
-        noise = np.stack(
-            [
-                np.random.default_rng([self._seed, *name]).normal(size=space.size)
-                for name in self._names.tolist()
-            ]
-        )
-        step_size = np.full(len(z), self._method.first_step_size(space.size))
-        chains = Chain(
-            z + 0.7 * (factor @ noise[..., None])[..., 0], factor, step_size, np.zeros(len(z))
-        )
-        return Chain(*(a.astype(dtype) for a in chains))
-
-    def warm_up(self, chains: Chain, draws: int) -> None:
-        self.state, seen = chains, []
-        stretches = math.ceil(draws / STRETCH)
-        for done in range(1, stretches + 1):
-            seen.append(self._advance(adapt=True).position)
-            # The last stretches only tune the step size to the final shape.
-            if done % 2 == 0 and done <= stretches - 2:
-                self.state = self._method.retuned(
-                    self.state, np.concatenate(seen[done // 2 - 1 :], axis=1)
-                )
-
-    def sample(self, draws: int) -> Draws:
-        joined = _joined([self._advance(adapt=False) for _ in range(math.ceil(draws / STRETCH))])
-        return take(joined, np.s_[:, :draws])
-
-    def _advance(self, adapt: bool) -> Draws:
-        numbers = (
-            np.uint32(self._seed),
-            np.uint32(self._stretches),
-            np.int32(self._thin),
-            np.bool_(adapt),
-        )
-        stretch = Stretch(self._posterior, *numbers, self._method.kernel)  # type: ignore[arg-type]
-        self.state, draws = to_host(
-            self._devices.split(advance, stretch, self._windows, self.state, self._names)
-        )
-        self._stretches += 1
-        self.spent += draws.evaluations.sum(axis=1)
-        return draws
-
-
 class RollingSampler(Estimator):
     """Chains for a batch of windows, each going on from where it was in the window before."""
 
@@ -250,7 +154,7 @@ class RollingSampler(Estimator):
     ) -> tuple[Estimates, Carry]:
         method, workload, rows = self._method, self._workload, len(active)
         lengths = method.lengths(self.space.size, rolling=True)
-        run = Chains(
+        run = ChainBatch(
             method,
             self._posterior,
             workload.devices,
