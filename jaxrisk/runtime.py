@@ -51,6 +51,20 @@ def take(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
 
 
+def merged(batch: PyTree) -> PyTree:
+    """The first two axes as one."""
+    return jax.tree.map(
+        lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) if eqx.is_array(a) else a, batch
+    )
+
+
+def grouped(batch: PyTree, size: int) -> PyTree:
+    """The first axis as two, of which the second has this size."""
+    return jax.tree.map(
+        lambda a: a.reshape(len(a) // size, size, *a.shape[1:]) if eqx.is_array(a) else a, batch
+    )
+
+
 class Devices:
     """The devices of this process that a batch is split over; by default all of them."""
 
@@ -109,8 +123,10 @@ def map_live(function: Callable, rows: PyTree, live: Bool[Array, " row"], size: 
         return jax.lax.cond(item[1].any(), group, lambda _: blank, item[0])
 
     groups = len(live) // size
-    grouped = jax.tree.map(lambda a: a.reshape(groups, size, *a.shape[1:]), (arrays, live))
-    return jax.tree.map(lambda a: a.reshape(len(live), *a.shape[2:]), jax.lax.map(if_live, grouped))
+    by_group = jax.tree.map(lambda a: a.reshape(groups, size, *a.shape[1:]), (arrays, live))
+    return jax.tree.map(
+        lambda a: a.reshape(len(live), *a.shape[2:]), jax.lax.map(if_live, by_group)
+    )
 
 
 def lanes_within(memory: int, bytes_per_lane: int, most: int) -> int:

@@ -17,10 +17,10 @@ if TYPE_CHECKING:
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 
-_LONGEST_MOVE = 0.2
-_ARMIJO = 1e-4
+LONGEST_MOVE = 0.2
+ARMIJO = 1e-4
 # Evaluations without progress after which a kink, or rounding, is taken for the minimum.
-_PATIENCE = 20
+PATIENCE = 20
 
 
 class BFGSState(NamedTuple):
@@ -54,13 +54,13 @@ def bounded_bfgs(lower: ArrayLike, upper: ArrayLike) -> "optax.GradientTransform
         move, first = params - state.best, jnp.isinf(state.value)
         slope = (state.gradient * move).sum()
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        accepted = finite & (first | (value <= state.value + _ARMIJO * slope))
+        accepted = finite & (first | (value <= state.value + ARMIJO * slope))
 
         cold = state.memory[0, 0] == 0
         learnt = _learn(state.memory, move, gradient - state.gradient, slope)
         memory = jnp.where(first, jnp.where(cold, _first_memory(gradient), state.memory), learnt)
         step, gain = _constrained_step(memory, gradient, low - params, high - params)
-        step *= jnp.minimum(1, _LONGEST_MOVE / jnp.abs(step).max())
+        step *= jnp.minimum(1, LONGEST_MOVE / jnp.abs(step).max())
         retreat = state.best + _shrinkage(value - state.value, slope) * move
         trial = jnp.clip(jnp.where(accepted, params + step, retreat), low, high)
 
@@ -68,7 +68,7 @@ def bounded_bfgs(lower: ArrayLike, upper: ArrayLike) -> "optax.GradientTransform
         idle = jnp.where(progressed, 0, state.idle + 1)
         # A small promise counts only if the last step bore the model out.
         settled = accepted & (gain < tolerance) & (state.value - value < 300 * tolerance)
-        converged = settled | (accepted & (gain == 0)) | (idle >= _PATIENCE) | (first & ~finite)
+        converged = settled | (accepted & (gain == 0)) | (idle >= PATIENCE) | (first & ~finite)
         best = (params, value, memory, gradient)
         kept = (state.best, state.value, state.memory, state.gradient)
         point, value, memory, gradient = jax.tree.map(
@@ -80,6 +80,12 @@ def bounded_bfgs(lower: ArrayLike, upper: ArrayLike) -> "optax.GradientTransform
     import optax  # slow to load, and a kept program does without it
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def held_by_bounds(gradient: Vector, below: Vector, above: Vector) -> Bool[Array, " n"]:
+    """Which coordinates lie on a bound that descent would cross."""
+    near = 4 * jnp.finfo(gradient.dtype).eps
+    return ((below > -near) & (gradient > 0)) | ((above < near) & (gradient < 0))
 
 
 def _times(matrix: Matrix, vector: Vector) -> Vector:
@@ -119,8 +125,7 @@ def _constrained_step(
     It heads for the model's minimum; a coordinate that meets its bound is pinned there, and the
     minimum over the others follows from a rank-one change of the inverse Hessian.
     """
-    near = 4 * jnp.finfo(gradient.dtype).eps
-    pressed = ((below > -near) & (gradient > 0)) | ((above < near) & (gradient < 0))
+    pressed = held_by_bounds(gradient, below, above)
     gradient = jnp.where(pressed, 0, gradient)
 
     def obstacles(step: Vector, target: Vector, free: Array) -> tuple[Vector, Vector]:

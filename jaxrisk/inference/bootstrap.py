@@ -13,7 +13,14 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk.compilation import compiled
 from jaxrisk.errors import InputError, check_choice, check_count
-from jaxrisk.inference.estimator import Carry, Estimates, Estimator, Method, Workload
+from jaxrisk.inference.estimator import (
+    Carry,
+    Estimates,
+    Estimator,
+    Method,
+    Workload,
+    check_interval,
+)
 from jaxrisk.inference.mle import MLE, tolerance
 from jaxrisk.inference.resampling import Bootstrapped, FixedDesign, replicate, replicate_keys
 from jaxrisk.inference.result import Fit, Sample
@@ -21,7 +28,7 @@ from jaxrisk.inference.solver import Jobs, Likelihood, Solver
 from jaxrisk.models import Model
 from jaxrisk.models.ensemble import Ensemble
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import Devices, take, to_host
+from jaxrisk.runtime import Devices, grouped, merged, take, to_host
 from jaxrisk.window import Window
 
 DESIGNS = ("fixed", "recursive")
@@ -56,8 +63,7 @@ class Bootstrap(Method):
         check_count("replicates", self.replicates, 20, 100_000)
         if self.design is not None:
             check_choice("design", self.design, DESIGNS)
-        if not 0 < self.interval < 1:
-            raise InputError(f"interval must lie in (0, 1), such as 0.9; got {self.interval!r}")
+        check_interval(self.interval)
 
     def design_for(self, model: Model) -> str:
         if self.design == "fixed" and not model.scores_each_date:
@@ -154,8 +160,7 @@ def _replicates(plan: tuple, centres: Model, windows: Window, names: Array) -> t
 
         return jax.vmap(one)(replicate_keys(name, count))
 
-    batch = eqx.filter_vmap(of_window)(centres, windows, names)
-    return jax.tree.map(lambda a: a.reshape(len(names) * count, *a.shape[2:]), batch)
+    return merged(eqx.filter_vmap(of_window)(centres, windows, names))
 
 
 def _bootstrapped(
@@ -168,10 +173,7 @@ def _bootstrapped(
         return space.decode(point, window).ordered(window)
 
     members = eqx.filter_vmap(member)(points, data)
-    by_window = jax.tree.map(
-        lambda a: a.reshape(len(names), count, *a.shape[1:]) if eqx.is_array(a) else a, members
-    )
-    return Bootstrapped(centres, Ensemble(by_window, count, coverage), names, design)
+    return Bootstrapped(centres, Ensemble(grouped(members, count), count, coverage), names, design)
 
 
 @compiled

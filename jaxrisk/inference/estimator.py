@@ -120,6 +120,11 @@ class Method(abc.ABC):
         return {"name": self.name, **changed}
 
 
+def check_interval(interval: float) -> None:
+    if not 0 < interval < 1:
+        raise InputError(f"interval must lie in (0, 1), such as 0.9; got {interval!r}")
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Method):
         return value.describe()

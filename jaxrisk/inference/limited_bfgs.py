@@ -11,16 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
+from jaxrisk.inference.bfgs import ARMIJO, LONGEST_MOVE, PATIENCE, Vector, held_by_bounds
+
 if TYPE_CHECKING:
     import optax
 
-Vector = Float[Array, " n"]
 History = Float[Array, "pair n"]
 
-_LONGEST_MOVE = 0.2
-_ARMIJO = 1e-4
 _RETREAT = 0.3
-_PATIENCE = 20
 
 
 class LimitedState(NamedTuple):
@@ -56,7 +54,7 @@ class LimitedBFGS:
             move, first = params - state.best, jnp.isinf(state.value)
             finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
             slope = (state.gradient * move).sum()
-            accepted = finite & (first | (value <= state.value + _ARMIJO * slope))
+            accepted = finite & (first | (value <= state.value + ARMIJO * slope))
             moved = state._replace(
                 best=params,
                 value=value,
@@ -71,7 +69,7 @@ class LimitedBFGS:
             settled = accepted & (gain < tolerance) & (state.value - value < 3 * tolerance)
             kept = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, state)
             return trial - params, kept._replace(
-                converged=settled | (idle >= _PATIENCE) | (first & ~finite),
+                converged=settled | (idle >= PATIENCE) | (first & ~finite),
                 milestone=jnp.where(progressed, value, state.milestone),
                 idle=idle,
             )
@@ -83,8 +81,7 @@ class LimitedBFGS:
 
 def _step(state: LimitedState, below: Vector, above: Vector) -> tuple[Vector, Scalar]:
     """The two-loop recursion over the coordinates that no bound holds, and the gain it promises."""
-    near = 4 * jnp.finfo(below.dtype).eps
-    pressed = ((below > -near) & (state.gradient > 0)) | ((above < near) & (state.gradient < 0))
+    pressed = held_by_bounds(state.gradient, below, above)
     gradient, moves, changes = (
         jnp.where(pressed, 0, a) for a in (state.gradient, state.moves, state.changes)
     )
@@ -107,7 +104,7 @@ def _step(state: LimitedState, below: Vector, above: Vector) -> tuple[Vector, Sc
     step = -lax.scan(outwards, scales * core, (moves, changes, weights, shares), reverse=True)[0]
 
     def admissible(step: Vector) -> Vector:
-        return jnp.clip(step * jnp.minimum(1, _LONGEST_MOVE / jnp.abs(step).max()), below, above)
+        return jnp.clip(step * jnp.minimum(1, LONGEST_MOVE / jnp.abs(step).max()), below, above)
 
     # Cut off at a bound, the step may no longer go down; the scaled gradient always does.
     step = admissible(step)

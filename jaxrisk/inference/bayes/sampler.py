@@ -9,14 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk.errors import InputError, check_count
+from jaxrisk.errors import check_count
 from jaxrisk.inference.bayes import diagnostics
 from jaxrisk.inference.bayes.chain_batch import ChainBatch, joined_draws
 from jaxrisk.inference.bayes.chains import Chain, Kernel
 from jaxrisk.inference.bayes.mode import PriorSettings
 from jaxrisk.inference.bayes.priors import Posterior
 from jaxrisk.inference.bayes.result import BayesianFit, posterior_fit
-from jaxrisk.inference.estimator import Carry, Estimates, Estimator, Method, Workload
+from jaxrisk.inference.estimator import (
+    Carry,
+    Estimates,
+    Estimator,
+    Method,
+    Workload,
+    check_interval,
+)
 from jaxrisk.inference.mle import MLE, Maximiser, NothingToEstimate
 from jaxrisk.inference.multistart import Population
 from jaxrisk.inference.result import Sample
@@ -65,8 +72,7 @@ class Sampler(PriorSettings, Method):
         for name, least in (("chains", 1), ("draws", 8), ("warmup", 0), ("thin", 1)):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least, _MOST_DRAWS)
-        if not 0 < self.interval < 1:
-            raise InputError(f"interval must lie in (0, 1), such as 0.9; got {self.interval!r}")
+        check_interval(self.interval)
 
     @property
     @abc.abstractmethod

@@ -12,15 +12,14 @@ from jaxrisk.inference.solver import Likelihood, Solver
 from jaxrisk.inference.two_step.estimator import (
     assembled,
     by_column,
-    grouped,
     margin_shocks,
     margin_workload,
-    merged,
 )
 from jaxrisk.models import Model
 from jaxrisk.models.copulas.two_step import TwoStep, stacked
 from jaxrisk.models.ensemble import Ensemble
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime import grouped, merged
 from jaxrisk.window import Window
 
 

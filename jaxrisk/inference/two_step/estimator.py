@@ -5,13 +5,14 @@ import dataclasses
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree, Scalar
+from jaxtyping import Array, Scalar
 
 from jaxrisk.inference.estimator import Carry, Estimates, Estimator, Workload
 from jaxrisk.inference.mle import MLE, maximum_likelihood
 from jaxrisk.models import Model
 from jaxrisk.models.copulas.two_step import TwoStep, columns_of
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime import grouped, merged
 from jaxrisk.window import Window
 
 # Alone, a window has no neighbours to learn from.
@@ -67,20 +68,6 @@ class InTwoSteps(Estimator):
 def margin_workload(workload: Workload) -> Workload:
     length, assets = workload.shape
     return dataclasses.replace(workload, rows=workload.rows * assets, shape=(length,))
-
-
-def merged(batch: PyTree) -> PyTree:
-    """The first two axes as one."""
-    return jax.tree.map(
-        lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) if eqx.is_array(a) else a, batch
-    )
-
-
-def grouped(batch: PyTree, size: int) -> PyTree:
-    """The first axis as two, of which the second has this size."""
-    return jax.tree.map(
-        lambda a: a.reshape(len(a) // size, size, *a.shape[1:]) if eqx.is_array(a) else a, batch
-    )
 
 
 def by_column(_: None, windows: Window) -> Window:
