@@ -35,7 +35,7 @@ class _Program(NamedTuple):
 
 
 class _Slot(NamedTuple):
-    index: int
+    position: int
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,7 +98,7 @@ def _slotted(tree: PyTree) -> tuple[PyTree, list]:
 
 
 def _filled(tree: PyTree, arrays: Any) -> PyTree:
-    return jax.tree.map(lambda a: arrays[a.index] if _is_slot(a) else a, tree, is_leaf=_is_slot)
+    return jax.tree.map(lambda a: arrays[a.position] if _is_slot(a) else a, tree, is_leaf=_is_slot)
 
 
 def _program(directory: Path, function: Callable, args: tuple, signature: tuple) -> _Program:
@@ -143,8 +143,9 @@ def _compile(lowered: Any, path: Path) -> Any:
 
 def _load(path: Path) -> Any:
     with contextlib.suppress(Exception):  # absent, or of no use here
-        stored, ids = _read(path)
-        return deserialize_and_load(*stored, execution_devices=[jax.devices()[i] for i in ids])
+        (code, in_tree, out_tree), ids = _read(path)
+        devices = [jax.devices()[i] for i in ids]
+        return deserialize_and_load(code, in_tree, out_tree, execution_devices=devices)
     return None
 
 

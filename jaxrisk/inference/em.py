@@ -116,11 +116,8 @@ def em_path(
         )
         return (point, loss, state.memory), -loss
 
-    start = (
-        point,
-        jnp.nan_to_num(objective(point, data), nan=jnp.inf),
-        optimizer.init(point).memory,
-    )  # type: ignore[attr-defined]
+    memory = optimizer.init(point).memory  # type: ignore[attr-defined]
+    start = (point, jnp.nan_to_num(objective(point, data), nan=jnp.inf), memory)
     (point, *_), logliks = lax.scan(iterate, start, length=iterations)
     return point, logliks
 

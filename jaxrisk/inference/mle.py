@@ -122,7 +122,7 @@ class Maximiser(Estimator):
     def refit(
         self, windows: PyTree, active: np.ndarray, positions: np.ndarray, carry: Carry | None
     ) -> tuple[Estimates, Carry]:
-        before = None if carry is None else multistart.Carry.from_arrays(carry)
+        before = None if carry is None else multistart.Populations.from_arrays(carry)
         after, evaluations = self.search(windows, active, positions, before)
         best = take(after.maxima, np.s_[:, 0])
         models, parameters, penalty = self._devices.map(

@@ -34,14 +34,14 @@ class Population(NamedTuple):
     shifts: np.ndarray
 
 
-class Carry(NamedTuple):
+class Populations(NamedTuple):
     """What one window hands to the next."""
 
     maxima: Population
     scouts: Population
 
     @classmethod
-    def from_arrays(cls, arrays: list[np.ndarray]) -> "Carry":
+    def from_arrays(cls, arrays: list[np.ndarray]) -> "Populations":
         half = len(Population._fields)
         return cls(Population(*arrays[:half]), Population(*arrays[half:]))
 
@@ -56,8 +56,8 @@ class MultiStart:
         self._budget = budget
 
     def __call__(
-        self, data: PyTree, active: np.ndarray, positions: np.ndarray, carry: Carry | None
-    ) -> tuple[Carry, np.ndarray]:
+        self, data: PyTree, active: np.ndarray, positions: np.ndarray, carry: Populations | None
+    ) -> tuple[Populations, np.ndarray]:
         """The populations for the `active` windows, and the evaluations that each took."""
         self._data, self._positions = data, positions
         self._spent = np.zeros(len(active), int)
@@ -77,7 +77,7 @@ class MultiStart:
         # A failed or unfinished fit is tried again from other starts.
         failed = active & ~maxima.converged[:, 0]
         maxima = self._finish(self._explore(maxima, failed, 8, first_slot=search.starts), failed)
-        return Carry(maxima, scouts), self._spent
+        return Populations(maxima, scouts), self._spent
 
     def _explore(
         self, maxima: Population, rows: np.ndarray, count: int, first_slot: int
@@ -105,7 +105,7 @@ class MultiStart:
         tolerance = _ROUGH_TOLERANCE if self._search.scouts else self._tolerance
         return self._run(starts, rows[:, None], _START_BUDGET, tolerance)
 
-    def _follow(self, carry: Carry, active: np.ndarray) -> tuple[Population, Population]:
+    def _follow(self, carry: Populations, active: np.ndarray) -> tuple[Population, Population]:
         maxima, scouts = carry
         kept, slots = maxima.value.shape[1], np.arange(scouts.value.shape[1])
         positions, free = self._positions[:, None], np.isinf(scouts.value)
@@ -114,7 +114,9 @@ class MultiStart:
         varied = self._pool.varied(maxima.point[:, :1], positions, slots)
         recruits = self._empty(*free.shape)._replace(point=np.where(vary[..., None], varied, fresh))
         everyone = _join(maxima, _where(free, recruits, scouts))
-        wanted = active[:, None] & np.concatenate([np.isfinite(maxima.value), free | True], axis=1)
+        wanted = active[:, None] & np.concatenate(
+            [np.isfinite(maxima.value), np.ones_like(free)], axis=1
+        )
         leader = np.arange(wanted.shape[1]) == 0
         tolerance = np.where(leader, self._tolerance, _ROUGH_TOLERANCE)
         everyone = self._run(everyone, wanted, np.where(leader, 2, 1) * _SHIFT_BUDGET, tolerance)

@@ -115,7 +115,7 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
     )
     fit = sample.result(
         model, content["method"], Estimates(space.unflatten(values), values, *numbers)
-    )  # type: ignore[arg-type]
+    )
     if bootstrap := content.get("bootstrap"):
         from jaxrisk.inference.bootstrap import with_replicates
 

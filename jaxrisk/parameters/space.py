@@ -138,8 +138,8 @@ class ParameterSpace(eqx.Module):
                 arrays[leaf.position] = value
         return tree.unflatten(arrays), [log_jacobians[block.start] for block in self.blocks]
 
-    def encode(self, model: Any, window: Window, clip: bool = True) -> Coordinates:
-        """The coordinates of `model`; with `clip`, of an admissible model near it."""
+    def encode(self, model: Any, window: Window) -> Coordinates:
+        """The coordinates of `model`, or of an admissible model near it."""
         given = jax.tree.leaves(model)
         dtype = window.mean.dtype
         arrays, tree = self._blank(dtype)
@@ -148,7 +148,7 @@ class ParameterSpace(eqx.Module):
             context, first = _context(block, tree.unflatten(arrays), window), block.leaves[0]
             u = block.constraint.encode(jnp.asarray(given[first.position], dtype), context)
             inside = jnp.clip(jnp.nan_to_num(u, nan=0.5), *block.constraint.box)
-            parts[block.start] = inside if clip else u
+            parts[block.start] = inside
             for leaf in block.leaves:
                 arrays[leaf.position] = block.constraint.decode(inside, first.shape, context)[0]
         return jnp.concatenate([jnp.zeros(0, dtype), *(parts[start] for start in sorted(parts))])

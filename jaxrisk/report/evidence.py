@@ -22,12 +22,14 @@ BOOTSTRAP_DRAWS = 500
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """Attributes:
-    results: The summary, with each model's `loss`, `rank`, `dm_p` and `mcs_p`.
-    loss: The summary's column that ranks the models.
-    series: Those whose forecasts were read. `latest` and `doubts` cover only them.
-    latest: The forecasts from each series' last origin.
-    doubts: For each series, model and status but "ok", the `days`, `first` and `last` origins.
+    """What the findings, tables and figures are made from.
+
+    Attributes:
+        results: The summary, with each model's `loss`, `rank`, `dm_p` and `mcs_p`.
+        loss: The summary's column that ranks the models.
+        series: Those whose forecasts were read. `latest` and `doubts` cover only them.
+        latest: The forecasts from each series' last origin.
+        doubts: For each series, model and status but "ok", its `days`, `first` and `last` origin.
     """
 
     results: pd.DataFrame

@@ -97,9 +97,8 @@ def _sweep_into(
     with directory.exclusively(out) if leader else contextlib.nullcontext():
         resuming = (out / "parts").exists()
         if leader:
-            directory.check_same_run(
-                out, manifest, jobs[0].sources
-            )  # another sweep may have won the race
+            # Another sweep may have taken the directory before this one had the lock.
+            directory.check_same_run(out, manifest, jobs[0].sources)
             directory.write_manifest(out, manifest)
         stores = [Parts(job.layout, out / "parts" / str(i)) for i, job in enumerate(jobs)]
         with precision(settings.dtype):

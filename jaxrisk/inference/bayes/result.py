@@ -242,7 +242,7 @@ def from_draws(
         loglik,
         status,
         evaluations,
-    )  # type: ignore[arg-type]
+    )
     plain = sample.result(model, method, estimates)
     result = BayesianFit(**vars(plain), draws=draws, sample_stats=stats, interval=interval)
     if result.status == "ok" and not result.converged:
