@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> None:
         frame = read_aligned(args.sources, args)
     else:
         many = args.column is not None
-        frame = each_on_its_dates(read_quotes(args.sources, args, args.column, many=many))
+        frame = each_on_its_dates(read_quotes(args.sources, args, many=many))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")  # whatever the locale is
     write_csv(frame.rename_axis("date"), sys.stdout)

@@ -74,15 +74,13 @@ def _tell(note: str) -> None:
     print(f"jaxrisk: {note}", file=sys.stderr)
 
 
-def read_quotes(
-    sources: Sequence[str], args: argparse.Namespace, names: Sequence[str] | None, **how: bool
-) -> "list[Quotes]":
+def read_quotes(sources: Sequence[str], args: argparse.Namespace, **how: bool) -> "list[Quotes]":
     """The series as they were quoted, with a line on stderr for each source."""
     from jaxrisk.data.bundled import PRICE_COLUMNS
     from jaxrisk.data.gathering import gather
     from jaxrisk.data.reading import warn_of_doubts
 
-    readings = gather(sources, names, read_options(args), **how)
+    readings = gather(sources, args.column, read_options(args), **how)
     for reading in readings:
         _tell(reading.note())
     warn_of_doubts([q for r in readings if r.source not in PRICE_COLUMNS for q in r.series])
@@ -97,7 +95,7 @@ def read_sources(
     A table that is read whole loses, with a warning, a series that cannot be read, so that one
     bad column does not stop a sweep.
     """
-    found = read_quotes(sources, args, args.column, many=many, skip_bad=many)
+    found = read_quotes(sources, args, many=many, skip_bad=many)
     if len(found) > 1 and not many:
         raise InputError(f"this takes one series, and {len(found)} sources were given")
     return {
@@ -105,23 +103,11 @@ def read_sources(
     }
 
 
-def read_aligned(
-    sources: list[str], args: argparse.Namespace, columns: Sequence[str] | None = None
-) -> "pd.DataFrame":
-    """Returns between the dates that all series share. `columns` picks, orders and names them."""
-    from jaxrisk.data.reading import aligned, unknown_column
-    from jaxrisk.data.vocabulary import fold
+def read_aligned(sources: list[str], args: argparse.Namespace) -> "pd.DataFrame":
+    """Returns between the dates that all series share."""
+    from jaxrisk.data.reading import aligned
 
-    by_name = columns is not None and args.column in (None, ["all"])
-    found = read_quotes(
-        sources, args, columns if by_name else args.column, many=True, only_named=by_name
-    )
-    if columns is not None:
-        named = {fold(q.name): q for q in found} | {q.name: q for q in found}
-        for name in columns:
-            if name not in named and fold(name) not in named:
-                raise unknown_column(name, [quotes.name for quotes in found])
-        found = [(named.get(name) or named[fold(name)]).renamed(name) for name in columns]
+    found = read_quotes(sources, args, many=True)
     frame, dropped, note = aligned(found)
     frame.attrs["dates_dropped"] = dropped
     if len(found) > 1:

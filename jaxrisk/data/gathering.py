@@ -60,37 +60,29 @@ def gather(
     *,
     many: bool,
     skip_bad: bool = False,
-    only_named: bool = False,
 ) -> list[Reading]:
     """What each source gives. Each of `names` must be in some source.
 
-    Unless `many`, a table of several series is an error. With `only_named`, the names are those
-    of the series that are wanted, so a source that has none of them is passed over.
+    Unless `many`, a table of several series is an error.
     """
     period(options)
     readings, unmatched, known = [], set(names or ()) - {"all"}, []
     for source in dict.fromkeys(sources):
         if _is_bundled(source):
             known.append(source)
-            matched = {
-                n for n in names or () if n.lower() in (source, PRICE_COLUMNS[source].lower())
-            }
-            unmatched -= matched
-            if matched or not only_named:
-                readings.append(_bundled(source, options))
+            own = (source, PRICE_COLUMNS[source].lower())
+            unmatched -= {name for name in names or () if name.lower() in own}
+            readings.append(_bundled(source, options))
             continue
         with naming(source):
             table = open_table(source, options)
             offered = None if names is None else _offered(table, names)
-            known += [*names_in(table), *[table.stem] * only_named]
+            known += names_in(table)
             unmatched -= set(offered or ())
-            if offered == [] and only_named:
-                continue
             choices = choose(table, offered or names)
             if len(choices) > 1 and not many:
                 raise which_column([choice.name for choice in choices])
-            if not (only_named and offered and table.stem not in offered):
-                choices = named_after_file(table, choices)
+            choices = named_after_file(table, choices)
             unnamed = names is None or "all" in names
             readings.append(read_choices(source, table, choices, skip_bad=skip_bad and unnamed))
     if unmatched:

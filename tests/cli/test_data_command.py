@@ -93,11 +93,11 @@ def test_one_bad_column_does_not_stop_a_sweep():
 
 
 def test_portfolio_is_aligned_on_prices_across_files(capsys):
-    frame = read_aligned(["acme.csv", "wide.csv"], flags(), ["gold", "acme"])
-    assert frame.to_dict("list") == {
-        "gold": pytest.approx([2 * DOUBLED, DOUBLED]),
+    frame = read_aligned(["acme.csv", "wide.csv"], flags())
+    assert frame[["Gold", "acme"]].to_dict("list") == {
+        "Gold": pytest.approx([2 * DOUBLED, DOUBLED]),
         "acme": pytest.approx([DOUBLED, DOUBLED]),
     }
     assert "1 date dropped" in capsys.readouterr().err
     with pytest.raises(InputError, match="unknown column 'Gould'; did you mean 'Gold'"):
-        read_aligned(["acme.csv", "wide.csv"], flags(), ["Gould", "acme"])
+        read_aligned(["wide.csv"], flags("--column", "Gould"))
