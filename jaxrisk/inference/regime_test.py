@@ -39,6 +39,8 @@ def regime_test(
     larger = as_model(model)
     smaller = as_model(_one_regime_fewer(larger.name) if null is None else null)
     fitted = fit(smaller, returns, init=init, seed=seed)
+    if smaller.multivariate:
+        smaller, larger = fitted.template, larger.for_columns(list(fitted.returns))
     check_count("replicates", replicates, 19, _MOST_VALUES // fitted.n_obs)
     devices = Devices()
     rows = -(-(replicates + 1) // devices.count)
