@@ -28,17 +28,16 @@ run = jaxrisk.backtest(models, y, first, second - first, 0.05, expanding=True, *
 
 forecasts = run.forecasts.dropna(subset="realized")
 during = forecasts["date"] >= y.index[second]
-forecasts = forecasts.assign(series=np.where(during, "during", "before"))
+forecasts = forecasts.assign(series=np.where(during, "during COVID-19", "before COVID-19"))
 shown = ["hits", "violation_ratio", "var_volatility", "uc_p", "ind_p", "cc_p", "flagged"]
 keys = ["series", "model"]
 losses = compare(forecasts, "quantile_loss")[[*keys, "loss", "mcs_p"]]
 study.table("backtests", pd.merge(summarise(forecasts)[[*keys, "n", *shown]], losses))
 
 axes = study.panels(2, 2)
-for row, (period, rows) in zip(axes, forecasts.groupby("series"), strict=True):
+for row, (_, rows) in zip(axes, forecasts.groupby("series"), strict=True):
     for ax, model in zip(row, (favourite, single), strict=True):
         report.plot_var(rows[rows["model"] == model], level=0.05, ax=ax)
-        ax.set_title(f"{model}, {period}", loc="left")
 study.figure("var", axes)
 
 if not study.quick:

@@ -236,7 +236,7 @@ def with_replicates(fit: Fit, values: np.ndarray, design: str, interval: float) 
     )
     later = to_host(_later(plain.model.replicates))  # type: ignore[attr-defined]
     table = pd.DataFrame(values, columns=space.names).assign(**later).rename_axis("replicate")
-    kind = _with_intervals(type(plain)) if fit.template.stepwise else BootstrapFit  # type: ignore[arg-type]
+    kind = BootstrapFit if type(plain) is Fit else _with_intervals(type(plain))  # type: ignore[arg-type]
     return kind(**vars(plain), replicates=table, design=design, interval=interval)
 
 

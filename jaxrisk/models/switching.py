@@ -160,7 +160,7 @@ class Switching(Model):
 
 def singles_out(fixed: Sequence[str]) -> bool:
     """Whether fixing these parameters tells the regimes apart."""
-    return any(name == "p" or name[-1].isdigit() for name in fixed)
+    return any(name == "p" or name.rpartition("_")[2].isdigit() for name in fixed)
 
 
 def _alike(regimes: Sequence[Model]) -> bool:

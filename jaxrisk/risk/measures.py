@@ -41,11 +41,10 @@ def one_day_risk(
         var, es = law.tail_risk(jnp.asarray(request.levels), request.upper)
         return var[None], es[None]
 
-    simulated = weights is not None and isinstance(
-        predictive_law(model, state, weights, request, key), Empirical
-    )
-    if simulated:
-        check_tail_paths(request.levels[0], request.paths, "for a simulated portfolio")
+    law = None if weights is None else predictive_law(model, state, weights, request, key)
+    simulated = isinstance(law, Empirical)
+    if isinstance(law, Empirical):
+        check_tail_paths(request.levels[0], len(law.values), "for a simulated portfolio")
     return _named(measure(model, state)) | _intervals(measure, model, state, simulated)
 
 

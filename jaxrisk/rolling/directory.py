@@ -22,6 +22,7 @@ from jaxrisk.data.export import write_csv
 from jaxrisk.errors import InputError
 from jaxrisk.models import Model
 from jaxrisk.models.names import defined_by_name
+from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.rolling.manifest import FORMAT_VERSION, MANIFEST, SUMMARY_TABLE, read_manifest
 from jaxrisk.rolling.plan import Settings, Source
 from jaxrisk.runtime import Devices
@@ -80,7 +81,11 @@ def describe_run(
         "complete": False,
         "settings": settings.describe(),
         "models": [
-            {"name": model.name, "definition": _definition(model, sources[0].returns.shape[-1])}
+            {
+                "name": model.name,
+                "definition": _definition(model, sources[0].returns.shape[-1]),
+                "free": [block.name for block in ParameterSpace(model.first_stage()).blocks],
+            }
             for model in models
         ],
         "series": series,
@@ -130,7 +135,11 @@ def _difference(
             return (
                 f"its {kind} are {', '.join(name for name, _ in old[:8])}{', ...' * (len(old) > 8)}"
             )
-    if stored["models"] != wanted["models"]:
+    # Early runs do not list the free parameters.
+    if any(
+        old != {key: new.get(key) for key in old}
+        for old, new in zip(stored["models"], wanted["models"], strict=True)
+    ):
         return "a model of the same name is defined differently"
     for old, source in zip(stored["series"], sources, strict=True):
         if len(source.returns) < old["length"] or data_hash(source, old["length"]) != old["hash"]:

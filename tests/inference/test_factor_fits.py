@@ -209,3 +209,23 @@ def test_a_backtest_follows_the_single_fit_and_never_looks_ahead(world):
     other = jaxrisk.backtest("fhmv1", changed, **settings).forecasts
     np.testing.assert_array_equal(other["var"][:21], exact["var"][:21])
     assert other["var"].iloc[21] != exact["var"].iloc[21]
+
+
+def test_a_simulated_law_needs_enough_of_its_own_draws():
+    fit = jaxrisk.fit("mvnormal-mc1000", np.random.default_rng(0).normal(size=(200, 2)))
+    with pytest.raises(jaxrisk.InputError, match=r"needs at least 10,000 paths.*got 1,000"):
+        fit.forecast(0.001)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_samplers_and_regime_test_serve_factor_models():
+    rng = np.random.default_rng(0)
+    returns = rng.normal(size=(400, 1)) * [1.0, 0.8, 0.6] + 0.5 * rng.normal(size=(400, 3))
+    fit = jaxrisk.fit("factor1", returns)
+    banded = fit.bootstrap(100)
+    pd.testing.assert_frame_equal(banded.loadings, fit.loadings)
+    assert banded.bic == fit.bic
+    np.testing.assert_allclose(banded.std_errors(), fit.std_errors("hessian"), rtol=0.35)
+    posterior = jaxrisk.fit("factor1", returns, "ram")
+    np.testing.assert_allclose(posterior.params, fit.params, atol=0.05)
+    assert jaxrisk.regime_test("ms2-factor1", returns, replicates=19)["p_value"] > 0.05

@@ -4,6 +4,7 @@ import errno
 import json
 import logging
 import shutil
+import types
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,10 @@ import pandas as pd
 import pytest
 
 import jaxrisk
-from jaxrisk.rolling import driver, sweep
+from jaxrisk.models import as_model
+from jaxrisk.rolling import directory, driver, sweep
+from jaxrisk.rolling.plan import Source
+from jaxrisk.runtime import Devices
 
 STORED = Path(__file__).parent.parent / "stored"
 
@@ -139,3 +143,16 @@ def test_a_fit_of_format_1_opens_and_forecasts_as_a_new_one(sp500):
     stored, fresh = jaxrisk.open_fit(STORED / "fit-1.json"), jaxrisk.fit("gjr-std", sp500[:1000])
     assert stored.loglik == pytest.approx(fresh.loglik, abs=1e-4)
     np.testing.assert_allclose(stored.forecast(), fresh.forecast(), rtol=1e-3)
+
+
+def test_a_restriction_inside_a_wrapper_makes_another_run(sp500, tmp_path):
+    source, tailed = Source("y", sp500, {"y": None}), as_model("ms2-gjr-std+gpd")
+    settings = types.SimpleNamespace(describe=dict)
+    first, second = (
+        directory.describe_run(settings, [model], [source], Devices(1), 1)
+        for model in (tailed.share("nu"), tailed.share("beta"))
+    )
+    directory.write_manifest(tmp_path, first)
+    assert not directory.check_same_run(tmp_path, first, [source])
+    with pytest.raises(jaxrisk.InputError, match="defined differently"):
+        directory.check_same_run(tmp_path, second, [source])

@@ -41,24 +41,29 @@ class FactorFit(Fit):
 
     model: FactorModel
 
+    @functools.cached_property
+    def _estimated(self) -> Any:
+        """The model at `params`, without the replicates that a bootstrap adds to `model`."""
+        return self.template.completed(self.estimated_stage, self.sample.window)
+
     @property
     def n_params(self) -> int:
         """The number of free parameters that the likelihood identifies."""
-        return super().n_params - self.model.unidentified
+        return super().n_params - self._estimated.unidentified
 
     @functools.cached_property
     @in_float64
     def _decoded(self) -> Decoded:
-        return to_host(_decode(self.model.first_stage(), self.sample.window))
+        return to_host(_decode(self._estimated.first_stage(), self.sample.window))
 
     @functools.cached_property
     @in_float64
     def _parts(self) -> Component:
-        return to_host(self.model.stacked())
+        return to_host(self._estimated.stacked())
 
     @property
     def _factor_names(self) -> list[str]:
-        return [f"factor_{i + 1}" for i in range(self.model.n_factors)]
+        return [f"factor_{i + 1}" for i in range(self._estimated.n_factors)]
 
     def _along_path(self, values: np.ndarray | Array) -> pd.DataFrame:
         blended = np.einsum("ct,ctf->tf", self._decoded.weights, values)
@@ -82,8 +87,8 @@ class FactorFit(Fit):
     @property
     def loadings(self) -> pd.DataFrame:
         """A row for each regime (and mixture component) and asset."""
-        regimes = len(self.model.regimes)
-        size = len(self.model.components) // regimes
+        regimes = len(self._estimated.regimes)
+        size = len(self._estimated.components) // regimes
         levels = {"regime": range(1, regimes + 1)}
         levels |= {"component": range(1, size + 1)} if size > 1 else {}
         index = pd.MultiIndex.from_product(
@@ -98,7 +103,7 @@ class FactorFit(Fit):
         """
         weights = np.asarray(self._decoded.weights)
         if regime is not None:
-            check_count("regime", regime, most=len(self.model.regimes))
+            check_count("regime", regime, most=len(self._estimated.regimes))
             weights = weights * (self._decoded.path == regime - 1)
             if not weights.any():
                 raise InputError(f"no date was decoded as regime {regime}")
@@ -120,7 +125,7 @@ class FactorFit(Fit):
     @in_float64
     def _forecasts(self) -> tuple[np.ndarray, np.ndarray]:
         """For each date and component: its probability, and its factors' variances."""
-        chances, variances = to_host(_outlooks(self.model, self.sample.window))
+        chances, variances = to_host(_outlooks(self._estimated, self.sample.window))
         return chances.reshape(len(chances), -1), variances.repeat(chances.shape[2], axis=1)
 
     def _covariances_of(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
