@@ -91,7 +91,11 @@ def replicate(model: Model, window: Window, key: PRNGKeyArray, design: str) -> R
         return Window.of(paths[:, 0], window.init, window.count)
     shocks = _along_path(_to_shock, model, window)
     real = window.size - (len(window.values) - len(shocks))
-    drawn = shocks[(jax.random.uniform(key, (len(shocks),)) * real).astype(jnp.int32)]
+    # Losses cluster within a block, so days drawn one by one would have other maxima.
+    length, first = model.scored_blocks(real)
+    block, day = jnp.divmod(jnp.arange(len(shocks)) - first, length)
+    chosen = jax.random.uniform(key, (len(shocks),)) * ((real - first) // length)
+    drawn = shocks[first + chosen.astype(jnp.int32)[block] * length + day]
     if design == "fixed":
         return Replicate(window, _along_path(_from_shock, model, window, drawn))
     return Window.of(_generated(model, window, drawn), window.init, window.count)

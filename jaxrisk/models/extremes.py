@@ -126,6 +126,9 @@ class StaticGEV(LossModel):
     def _law(self) -> GEV:
         return GEV(*map(jnp.asarray, (self.location, self.scale, self.shape)))
 
+    def scored_blocks(self, days: Int[Array, ""] | int) -> tuple[int, int]:
+        return self.block, 0
+
     def init(self, window: Window) -> Block:
         return Block(jnp.zeros_like(window.mean), jnp.int32(0))
 

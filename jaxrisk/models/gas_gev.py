@@ -111,6 +111,9 @@ class GASGEV(LossModel):
 
         return {name: _within(moved(name), MAX_FACTOR) for name in factors}, loglik
 
+    def scored_blocks(self, days: Int[Array, ""] | int) -> tuple[int, Int[Array, ""] | int]:
+        return self.block, days % self.block
+
     def init(self, window: Window) -> GASGEVState:
         zero = jnp.zeros_like(window.mean)
         spare = jnp.asarray(window.size % self.block, jnp.int32)

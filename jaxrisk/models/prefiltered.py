@@ -98,6 +98,9 @@ class Prefiltered(Wrapper):
     def scores_each_date(self) -> bool:
         return self.model.scores_each_date
 
+    def scored_blocks(self, days: Int[Array, ""] | int) -> tuple[int, Int[Array, ""] | int]:
+        return self.model.scored_blocks(days)
+
     @property
     def search(self) -> Search:
         return self.model.search

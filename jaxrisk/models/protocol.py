@@ -111,6 +111,10 @@ class Model(eqx.Module):
         """Whether the likelihood is the product of `predict`'s densities of a single series."""
         return not self.multivariate
 
+    def scored_blocks(self, days: Int[Array, ""] | int) -> tuple[int, Int[Array, ""] | int]:
+        """The length of the runs of days that the likelihood scores whole, and the first start."""
+        return 1, 0
+
     def conditioning(self, init: str) -> int:
         """How many observations at a window's start only `seed` the filter."""
         return 0

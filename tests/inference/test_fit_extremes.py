@@ -144,3 +144,12 @@ def test_the_static_models_reach_the_same_maximum(sp500, name, case):
     for side, sign in (("long", -1), ("short", 1)):
         expected = fit_extremes(sp500, name, side).return_levels(1, days_per_year=100)
         assert_allclose(sign * fit.forecast(0.01, side=side)["var"], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["gev", pytest.param("ar1-gas-gev", marks=pytest.mark.slow)])
+def test_replicates_of_block_maxima_centre_on_the_estimates(name, sp500):
+    """Days drawn one by one would lose their clusters, and move the location by several errors."""
+    fit = jaxrisk.fit(name, sp500[-2498:])
+    replicates = fit.bootstrap(200).replicates[["location", "scale", "shape"]]
+    bias = (replicates.median() - fit.params[replicates.columns]) / replicates.std()
+    assert bias.abs().max() < 0.6
