@@ -38,7 +38,12 @@ def one_day_risk(
 ) -> Measures:
     def measure(model: Model, state: State) -> tuple[Array, Array]:
         law = predictive_law(model, state, weights, request, key)
-        var, es = law.tail_risk(jnp.asarray(request.levels), request.upper)
+        if weights is not None and isinstance(law, Empirical) and law.count is None:
+            # Selecting the tail of a simulation costs a small part of sorting it.
+            sign = -1 if request.upper else 1
+            var, es = (sign * a for a in lower_tail_risk(sign * law.values, request.levels))
+        else:
+            var, es = law.tail_risk(jnp.asarray(request.levels), request.upper)
         return var[None], es[None]
 
     law = None if weights is None else predictive_law(model, state, weights, request, key)
