@@ -50,7 +50,14 @@ def betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Value:
 def student_t_log_peak(nu: ArrayLike) -> Value:
     """The log-density at zero of the ordinary t law."""
     nu = jnp.asarray(nu)
-    return gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * nu)
+    if nu.dtype != jnp.float32:
+        return gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * nu)
+    # That difference loses digits, and a likelihood repeats the error on every date. So take four
+    # steps of the gamma function's recurrence, and then the ratio's asymptotic series.
+    steps = sum(jnp.log1p(1 / (nu + 2 * k)) for k in range(4))
+    inverse = 1 / (nu + 8)
+    series = inverse * (-1 / 4 + inverse**2 * (1 / 24 - inverse**2 / 20))
+    return 0.5 * jnp.log1p(8 / nu) - steps + series - 0.5 * math.log(2 * math.pi)
 
 
 @jax.jit

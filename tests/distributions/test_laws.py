@@ -23,6 +23,7 @@ from jaxrisk.distributions import (
     StudentT,
 )
 from jaxrisk.distributions.pooled import Pooled
+from jaxrisk_kernels.special import student_t_log_peak
 
 X = np.array([-30.0, -6.0, -2.0, -0.3, 0.0, 1e-9, 0.7, 4.0])
 P = np.array([1e-9, 1e-4, 0.01, 0.3, 0.5, 0.9, 0.9999])
@@ -125,3 +126,10 @@ def test_empirical_law_ignores_padding(x64):
     low, high = np.quantile(values, [0.05, 0.95])
     expected = [low, values[values <= low].mean(), high, values[values >= high].mean()]
     np.testing.assert_allclose([var, es, high_var, high_es], expected, rtol=1e-12)
+
+
+def test_the_t_law_s_constant_keeps_its_digits_in_float32():
+    nu = np.geomspace(2.1, 500, 50, dtype=np.float32)
+    found = jax.jit(student_t_log_peak)(nu)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, stats.t.logpdf(0, nu.astype(float)), rtol=0, atol=4e-7)

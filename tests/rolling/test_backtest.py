@@ -216,3 +216,12 @@ def test_float32_is_close_to_float64(sp500):
 def test_bad_settings_are_named(settings, message, y):
     with pytest.raises(jaxrisk.InputError, match=message):
         run("gjr-std", y, **settings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["garch-norm", "gjr-std", "gjr-sstd", "egarch-sged"])
+def test_float32_is_close_to_float64_over_twenty_years(model, sp500):
+    wide, narrow = (
+        run(model, sp500, window=1000, dtype=d).forecasts for d in ("float64", "float32")
+    )
+    assert (np.abs(narrow["var"] / wide["var"] - 1) < 0.01).mean() >= 0.99
