@@ -1,6 +1,8 @@
 """Flags that several commands have, and the start-up of JAX."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -18,6 +20,7 @@ _METHOD_SETTINGS = {
     "bootstrap": "mle, em: replicates, for intervals around VaR and ES",
 }
 _MOST_DEVICES = 1024
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
@@ -94,6 +97,9 @@ def estimation_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 def start_jax(devices: int | None) -> None:
     """Give each core a device, and keep compiled programs from one run to the next."""
+    # Imports and tracing make many objects and little garbage, so collect it seldom.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     import jax
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

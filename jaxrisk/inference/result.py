@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -254,7 +255,9 @@ class Fit:
     # The future.
 
     def _key(self, seed: int | None) -> PRNGKeyArray:
-        return jax.random.key(self.sample.seed if seed is None else seed)
+        """`jax.random.key`, without its compilation."""
+        words = divmod(operator.index(self.sample.seed if seed is None else seed) % 2**64, 2**32)
+        return jax.random.wrap_key_data(np.array(words, np.uint32), impl="threefry2x32")
 
     @in_float64
     def forecast(
