@@ -14,6 +14,7 @@ STALE_RUN = 25
 _LARGEST_RETURNS = 2.5
 _DEVIATIONS = 10.0
 _LEAST_DEVIATIONS = 0.02
+_RECENT_DAYS = 10
 
 
 class Yardsticks(NamedTuple):
@@ -22,6 +23,7 @@ class Yardsticks(NamedTuple):
     centre: np.ndarray
     deviation: np.ndarray
     largest: np.ndarray
+    largest_recent: np.ndarray
     status: np.ndarray
 
 
@@ -42,8 +44,9 @@ def yardsticks(returns: np.ndarray, weights: np.ndarray | None, settings: Settin
     status = np.where((low == high).any(axis=1), Status.CONSTANT_WINDOW, stale * Status.STALE_DATA)
     held = np.ones(1) if weights is None else weights[first:]
     largest = np.maximum(high - centre, centre - low)
-    deviation, largest = ((np.abs(held) * a).sum(axis=1) for a in (deviation, largest))
-    return Yardsticks((held * centre).sum(axis=1), deviation, largest, status)
+    recent = table.abs().rolling(min(_RECENT_DAYS, window)).max().to_numpy()[first:]
+    sizes = ((np.abs(held) * a).sum(axis=1) for a in (deviation, largest, recent))
+    return Yardsticks((held * centre).sum(axis=1), *sizes, status=status)  # type: ignore[misc]
 
 
 def judge(
@@ -53,7 +56,10 @@ def judge(
     var, es = columns["var"], columns["es"]
     outwards = 1 if request.upper else -1
     days, levels = np.array(request.horizons)[:, None], np.array(request.levels)
-    centre, deviation, largest = (a[..., None, None] for a in facts[:3])
+    centre, deviation, largest, recent = (a[..., None, None] for a in facts[:4])
+    # An old bad tick makes a variance run away, and must not also excuse the result.
+    ran_away = (columns["status"] == Status.VARIANCE_CEILING)[..., None, None]
+    largest = np.where(ran_away, recent, largest)
     limit = np.maximum(_LARGEST_RETURNS * largest, _DEVIATIONS * deviation)
     # Laws without a variance spread faster than the square root, in time and in the tail.
     limit = limit * days**0.75 * np.maximum(0.01 / levels, 1) ** 0.75
@@ -61,6 +67,7 @@ def judge(
         absurd = ~(np.abs(var - days * centre) <= limit) | ~(
             outwards * (es - var) >= -1e-6 * deviation
         )
+        absurd |= ran_away & ~(np.abs(es - days * centre) <= 2 * limit)
         depth = outwards * (var - columns["mean"][..., None, None])
         stale = facts.status[..., None, None] == Status.STALE_DATA
         tiny = (depth < _LEAST_DEVIATIONS * deviation) | (stale & (outwards * var <= 0))

@@ -1,5 +1,7 @@
 """The rolling driver."""
 
+import types
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,6 +12,9 @@ import jaxrisk
 from jaxrisk.distributions import LocationScale, Normal
 from jaxrisk.models import Model
 from jaxrisk.parameters import Interval, param
+from jaxrisk.risk.request import Request
+from jaxrisk.rolling import guards
+from jaxrisk.status import Status
 
 WINDOW = 250
 KEYS = ["series", "model", "origin", "horizon", "level"]
@@ -225,3 +230,20 @@ def test_float32_is_close_to_float64_over_twenty_years(model, sp500):
         run(model, sp500, window=1000, dtype=d).forecasts for d in ("float64", "float32")
     )
     assert (np.abs(narrow["var"] / wide["var"] - 1) < 0.01).mean() >= 0.99
+
+
+def test_an_old_bad_tick_does_not_excuse_a_variance_that_ran_away():
+    returns = np.random.default_rng(0).normal(size=1000)
+    returns[100] = -30
+    settings = types.SimpleNamespace(window=1000, expanding=False)
+    facts = guards.Yardsticks(*(a[None] for a in guards.yardsticks(returns, None, settings)))
+
+    def judged(var, es, status):
+        columns = {"var": np.full((1, 1, 1, 1), var), "es": np.full((1, 1, 1, 1), es)}
+        columns |= {"mean": np.zeros((1, 1)), "status": np.full((1, 1), status)}
+        return guards.judge(columns, facts, Request.checked(0.01, 1, "long", 1000), False).item()
+
+    assert judged(-40.0, -50.0, Status.OK) == Status.OK
+    assert judged(-3.0, -5.0, Status.VARIANCE_CEILING) == Status.VARIANCE_CEILING
+    assert judged(-20.0, -22.0, Status.VARIANCE_CEILING) == Status.IMPLAUSIBLE
+    assert judged(-3.0, -60.0, Status.VARIANCE_CEILING) == Status.IMPLAUSIBLE
