@@ -9,7 +9,7 @@ run: $(INSTALLED)
 	$(BIN)/jaxrisk backtest sp500 --model gjr-std --model ms2-gjr-std
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile
+	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 test-all: $(INSTALLED)
 	$(BIN)/pytest -q -n $(WORKERS) -m "slow or not slow"

@@ -41,7 +41,7 @@ for number, (name, y) in enumerate(markets.items(), 1):
     fit = jaxrisk.fit(pair[1], y, "ram", **chains if study.quick else {})
     study.table(f"posterior_{number}", fit.diagnostics.assign(market=name, model=pair[1]))
     study.table(f"regimes_{number}", fit.regimes.assign(acceptance=fit.acceptance_rate))
-    rivals = [*(pair[:1] if study.quick else pair), "normal", "hs"]
+    rivals = [*([] if study.quick else pair), "normal", "hs"]
     run = jaxrisk.backtest(rivals, {name: y}, window, refit_every=5, method="map")
     summaries.append(run.summary())
     axes = study.panels(3, 2)

@@ -16,6 +16,11 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file goes first, so that no worker is left alone with it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_experiments.py")
+
+
 @pytest.fixture
 def x64():
     """For tests of the pure functions; the high-level verbs set their own precision."""

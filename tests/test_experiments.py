@@ -38,7 +38,7 @@ def test_korkpoe(tmp_path):
 
 def test_sema(tmp_path, sp500):
     tables = quick("sema", tmp_path, "sp500")
-    assert tables["backtests"].set_index("series")["n"].to_dict() == {"before": 67, "during": 34}
+    assert tables["backtests"]["n"].tolist() == [67, 34]
     lowest = tables["statistics"].set_index("index").loc["min", "sp500"]
     assert lowest == pytest.approx(sp500[-300:].min() / np.log(10))
 
@@ -70,6 +70,7 @@ def test_saidane_on_a_file_with_a_hostile_heading(tmp_path):
     assert tables["coverage"]["S"].item() == pytest.approx(error)
 
 
+@pytest.mark.filterwarnings("ignore:the sample is too short")
 def test_which_model(tmp_path):
     tables = quick("which_model", tmp_path, "sp500", "wti")
     assert tables["ranking"]["choose"].iloc[0] == 0

@@ -146,7 +146,8 @@ def test_the_static_models_reach_the_same_maximum(sp500, name, case):
         assert_allclose(sign * fit.forecast(0.01, side=side)["var"], expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["gev", pytest.param("ar1-gas-gev", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gev", "ar1-gas-gev"])
 def test_replicates_of_block_maxima_centre_on_the_estimates(name, sp500):
     """Days drawn one by one would lose their clusters, and move the location by several errors."""
     fit = jaxrisk.fit(name, sp500[-2498:])
