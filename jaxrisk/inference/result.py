@@ -257,7 +257,7 @@ class Fit:
     def _key(self, seed: int | None) -> PRNGKeyArray:
         """`jax.random.key`, without its compilation."""
         words = divmod(operator.index(self.sample.seed if seed is None else seed) % 2**64, 2**32)
-        return jax.random.wrap_key_data(np.array(words, np.uint32), impl="threefry2x32")
+        return jax.random.wrap_key_data(np.array(words, np.uint32), impl="threefry2x32")  # type: ignore[arg-type]
 
     @in_float64
     def forecast(
