@@ -1,9 +1,11 @@
 """What the studies share: their flags, their data, and where their results go."""
 
 import argparse
+import gc
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +42,7 @@ class Study:
         affinity = getattr(os, "sched_getaffinity", None)
         self._cores = len(affinity(0)) if affinity else os.cpu_count()
         jax.config.update("jax_num_cpu_devices", self._cores)
+        gc.set_threshold(100_000)  # tracing makes many objects and little garbage
         cache = os.environ.get("JAXRISK_CACHE_DIR", str(Path.home() / ".cache" / "jaxrisk"))
         jax.config.update("jax_compilation_cache_dir", cache or None)
 
@@ -66,6 +69,11 @@ class Study:
             sizes = {name: len(y) for name, y in found.items()}
             self._parser.error(f"this study needs {count} series of {least} returns; got {sizes}")
         return found
+
+    def each(self, function: Callable[..., Any], *items: Iterable) -> list:
+        """`map`, with a core for each call. That suits work that is mostly compilation."""
+        with ThreadPoolExecutor(self._cores) as pool:
+            return list(pool.map(function, *items))
 
     def table(self, name: str, table: pd.DataFrame | pd.Series) -> None:
         """Print it, and write it as CSV."""

@@ -35,18 +35,25 @@ ranking["regimes"] = 1 + ranking["model"].str.contains("ms2")
 best = ranking.groupby(["market", "regimes"]).head(1)
 study.table("best", best[["market", "regimes", "model", "status", "dic", "waic", "rhat_max"]])
 
-summaries = []
-for number, (name, y) in enumerate(markets.items(), 1):
+
+def examine(name: str) -> tuple:
+    """Longer chains for the market's best switching model, and backtests of its two best."""
     pair = best[best["market"] == name].sort_values("regimes")["model"].tolist()
-    fit = jaxrisk.fit(pair[1], y, "ram", **chains if study.quick else {})
-    study.table(f"posterior_{number}", fit.diagnostics.assign(market=name, model=pair[1]))
-    study.table(f"regimes_{number}", fit.regimes.assign(acceptance=fit.acceptance_rate))
+    fit = jaxrisk.fit(pair[1], markets[name], "ram", devices=1, **chains if study.quick else {})
     rivals = [*([] if study.quick else pair), "normal", "hs"]
-    run = jaxrisk.backtest(rivals, {name: y}, window, refit_every=5, method="map")
+    options = {"refit_every": 5, "method": "map", "devices": 1}
+    run = jaxrisk.backtest(rivals, {name: markets[name]}, window, **options)
+    return name, fit, fit.regimes, rivals, run
+
+
+summaries = []
+for number, (name, fit, regimes, rivals, run) in enumerate(study.each(examine, markets), 1):
+    study.table(f"posterior_{number}", fit.diagnostics.assign(market=name, model=fit.model.name))
+    study.table(f"regimes_{number}", regimes.assign(acceptance=fit.acceptance_rate))
     summaries.append(run.summary())
     axes = study.panels(3, 2)
     description.change_points[name].dropna().plot(ax=axes[0, 0], title="Probability of a change")
-    report.plot_qq(y, ax=axes[0, 1])
+    report.plot_qq(markets[name], ax=axes[0, 1])
     report.plot_volatility(fit, ax=axes[1, 0])
     report.plot_regimes(fit, ax=axes[1, 1])
     for model, ax in zip(rivals, axes[2], strict=False):

@@ -21,11 +21,14 @@ from jaxtyping import PyTree
 from jaxrisk.data.atomic import written_atomically
 from jaxrisk.fingerprint import UnknownCode, fingerprint, own_code
 
-# The widest vectors, and the code generator that compiles in half the time for the same speed.
+# The widest vectors, and the code generator and passes that compile soonest for the same speed.
 _OPTIONS: Any = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+    # A library's sums cost more to call than ours, which are short, do to compute.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,6 +6,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 jax.config.update("jax_num_cpu_devices", 2)
 # Compiling is most of the suite's time, and many tests need the same programs.
 CACHE = Path(__file__).parent.parent / ".jax_cache"

@@ -4,12 +4,13 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaincc, gammaln, ndtr, ndtri
+from jax.scipy.special import gammaincc, ndtr, ndtri
 from jaxtyping import PRNGKeyArray, Scalar
 
 from jaxrisk.distributions.law import Law, Value, as_float
 from jaxrisk.parameters import Interval, param
 from jaxrisk_kernels import special
+from jaxrisk_kernels.gamma import log_gamma
 
 
 class Symmetric(Law):
@@ -81,7 +82,7 @@ class GED(Symmetric):
 
     @property
     def _log_width(self) -> Scalar:
-        return 0.5 * (gammaln(1 / self.nu) - gammaln(3 / self.nu))
+        return 0.5 * (log_gamma(1 / self.nu) - log_gamma(3 / self.nu))
 
     def _power(self, x: Value) -> Value:
         """|x / w|^nu, with a finite value and gradient at zero and far out."""
@@ -90,7 +91,7 @@ class GED(Symmetric):
         return jnp.exp(jnp.minimum(exponent, 0.5 * math.log(limits.max)))
 
     def logpdf(self, x: Value) -> Value:
-        return jnp.log(self.nu / 2) - self._log_width - gammaln(1 / self.nu) - self._power(x)
+        return jnp.log(self.nu / 2) - self._log_width - log_gamma(1 / self.nu) - self._power(x)
 
     def cdf(self, x: Value) -> Value:
         power = self._power(x)
@@ -113,4 +114,4 @@ class GED(Symmetric):
 
     @property
     def abs_mean(self) -> Scalar | float:
-        return jnp.exp(self._log_width + gammaln(2 / self.nu) - gammaln(1 / self.nu))
+        return jnp.exp(self._log_width + log_gamma(2 / self.nu) - log_gamma(1 / self.nu))

@@ -1,4 +1,1 @@
 """Estimation, written once against the filter protocol."""
-
-# Families with estimators of their own register them on import.
-from jaxrisk.inference import factors, two_step  # noqa: F401

@@ -21,6 +21,7 @@ from jaxrisk.inference.estimator import (
     Workload,
     check_interval,
 )
+from jaxrisk.inference.families import ByFamily
 from jaxrisk.inference.mle import MLE, tolerance
 from jaxrisk.inference.resampling import Bootstrapped, FixedDesign, replicate, replicate_keys
 from jaxrisk.inference.result import Fit, Sample
@@ -93,7 +94,7 @@ class Bootstrap(Method):
         )
 
 
-@functools.singledispatch
+@ByFamily
 def bootstrapper(model: Model, method: Bootstrap, workload: Workload) -> "Bootstrapper":
     """A family that is fitted in steps registers its own."""
     return Bootstrapper(method, model, workload)

@@ -1,7 +1,6 @@
 """Maximum likelihood from many starts."""
 
 import dataclasses
-import functools
 import math
 from typing import TYPE_CHECKING, ClassVar
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, PyTree, Scalar
 from jaxrisk.errors import check_count
 from jaxrisk.inference import multistart
 from jaxrisk.inference.estimator import Carry, Estimates, Estimator, Method, Workload
+from jaxrisk.inference.families import ByFamily
 from jaxrisk.inference.prefiltered import OnResiduals
 from jaxrisk.inference.result import Fit, Sample
 from jaxrisk.inference.solver import Likelihood, Solver
@@ -88,7 +88,7 @@ def estimate_once(method: Method, model: Model, sample: Sample) -> Estimates:
     return take(to_host(estimates), 0)
 
 
-@functools.singledispatch
+@ByFamily
 def maximum_likelihood(model: Model, method: MLE, workload: Workload) -> Estimator:
     """The estimator behind `method="mle"`. A family that is fitted in steps registers its own."""
     space = ParameterSpace(model)

@@ -90,8 +90,12 @@ class MultiStart:
         points = self._pool.fresh(positions, slots[variations:])
         if first_slot == 0:
             points[:, 0] = self._pool.default
-        maxima = self._best(maxima, self._from_scratch(points, rows))
-        if variations:
+        reached = self._from_scratch(points, rows)
+        maxima = self._best(maxima, reached)
+        if not self._search.scouts:
+            # Where nearly all starts agree, variations would only find that maximum again.
+            rows = rows & ((reached.value < maxima.value[:, :1] + _SAME_VALUE).mean(axis=1) < 0.9)
+        if variations and rows.any():
             ranks = np.arange(variations) % 3 // 2 * (maxima.value.shape[1] > 1)
             found = np.isfinite(maxima.value[:, ranks, None])
             parents = np.where(found, maxima.point[:, ranks], maxima.point[:, :1])

@@ -18,6 +18,7 @@ from jaxrisk.data.series import label
 from jaxrisk.errors import InputError, check_choice
 from jaxrisk.inference import covariance, paths
 from jaxrisk.inference.estimator import Estimates, Workload
+from jaxrisk.inference.families import ByFamily
 from jaxrisk.inference.summary import Summary, regime_table
 from jaxrisk.models import Model
 from jaxrisk.models.protocol import State
@@ -73,7 +74,7 @@ class Sample:
         )
 
 
-@functools.singledispatch
+@ByFamily
 def fit_class(model: Model) -> "type[Fit]":
     """The class of this model's fits. A family with results of its own registers a subclass."""
     return Fit

@@ -8,23 +8,16 @@ import equinox as eqx
 
 from jaxrisk.distributions import Law
 from jaxrisk.distributions.catalogue import LAWS
-from jaxrisk.distributions.tails import Tail
 from jaxrisk.errors import InputError, check_choice, check_count, unknown
 from jaxrisk.models.baselines import EWMA, HistoricalSimulation, StaticNormal
 from jaxrisk.models.collapsed import Gray, Klaassen
-from jaxrisk.models.copulas.names import parse_two_step_model
 from jaxrisk.models.egarch import EGARCH
-from jaxrisk.models.extremes import StaticGEV, StaticGPD
-from jaxrisk.models.factors.names import parse_factor_model
 from jaxrisk.models.garch import GARCH, GJR, TGARCH
 from jaxrisk.models.gas import GAS
-from jaxrisk.models.gas_gev import GASGEV
 from jaxrisk.models.means import ARMA, Constant, Mean
 from jaxrisk.models.prefiltered import Prefiltered
 from jaxrisk.models.protocol import Model
-from jaxrisk.models.sarima import SARIMA
 from jaxrisk.models.switching import MAX_REGIMES, Switching
-from jaxrisk.models.tails import WithTail
 from jaxrisk.models.with_mean import WithMean
 
 GRAMMAR = "[mean-][msK-]dynamics-law[+tail]"
@@ -86,11 +79,18 @@ def model_grid(
 
 
 def _parse(name: str) -> Model:
-    if (two_step_model := parse_two_step_model(name)) is not None:
-        return two_step_model
-    if (factor_model := parse_factor_model(name)) is not None:
-        return factor_model
+    """The larger families are imported only for a name that needs them."""
+    if {"copula", "dcc"} & set(re.split("[-+]", name)):
+        from jaxrisk.models.copulas.names import parse_two_step_model
+
+        return parse_two_step_model(name)
+    if re.search(r"fhmv|factor|mvnormal", name):
+        from jaxrisk.models.factors.names import parse_factor_model
+
+        return parse_factor_model(name)
     if "+" in name:
+        from jaxrisk.models.tails import WithTail
+
         name, _, tail = name.rpartition("+")
         return WithTail(_parse(name), tail)
     if match := re.fullmatch(r"(?:(.+)-)?gas-gev(\d+)?|(gev\d*|gpd[\d.]*)", name):
@@ -117,6 +117,10 @@ def _parse(name: str) -> Model:
 
 
 def _parse_extremes(prefix: str | None, block: str | None, static: str | None) -> Model:
+    from jaxrisk.distributions.tails import Tail
+    from jaxrisk.models.extremes import StaticGEV, StaticGPD
+    from jaxrisk.models.gas_gev import GASGEV
+
     if static:
         tail = Tail.of(static)
         return StaticGEV(block=tail.block) if tail.block else StaticGPD(threshold=tail.threshold)  # type: ignore[arg-type]
@@ -137,6 +141,8 @@ def _parse_mean(text: str) -> Mean | None:
         return ARMA(int(match[1]), int(match[2]))
     orders = r"(\d{3}|\d+_\d+_\d+)"
     if match := re.fullmatch(rf"arima{orders}|sarima{orders}\.{orders}\.(\d+)", text):
+        from jaxrisk.models.sarima import SARIMA
+
         plain, seasonal = (
             [int(order) for order in (part.split("_") if "_" in part else part)]
             for part in (match[1] or match[2], match[3] or "000")

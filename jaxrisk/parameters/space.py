@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Scalar
 from jaxrisk.parameters.constraints import Constraint, Context
 from jaxrisk.parameters.leaves import Leaf, Path, find_leaves, follow, select
 from jaxrisk.window import Window
+from jaxrisk_kernels.repeats import sharing_work
 
 Coordinates = Float[Array, " free"]
 
@@ -127,6 +128,14 @@ class ParameterSpace(eqx.Module):
 
     def decode_with_jacobians(self, u: Coordinates, window: Window) -> tuple[Any, list[Scalar]]:
         """The model at `u`, and each block's term of the log-Jacobian, which is triangular."""
+        values, log_jacobians = sharing_work(lambda: self._decode_blocks(u, window))
+        arrays, tree = self._blank(u.dtype)
+        for block, value in zip(self.blocks, values, strict=True):
+            for leaf in block.leaves:
+                arrays[leaf.position] = value
+        return tree.unflatten(arrays), log_jacobians
+
+    def _decode_blocks(self, u: Coordinates, window: Window) -> tuple[list[Array], list[Scalar]]:
         arrays, tree = self._blank(u.dtype)
         log_jacobians = {}
         for block in self._in_dependency_order():
@@ -136,11 +145,14 @@ class ParameterSpace(eqx.Module):
             log_jacobians[block.start] = term
             for leaf in block.leaves:
                 arrays[leaf.position] = value
-        return tree.unflatten(arrays), [log_jacobians[block.start] for block in self.blocks]
+        values = [arrays[block.leaves[0].position] for block in self.blocks]
+        return values, [log_jacobians[block.start] for block in self.blocks]
 
     def encode(self, model: Any, window: Window) -> Coordinates:
         """The coordinates of `model`, or of an admissible model near it."""
-        given = jax.tree.leaves(model)
+        return sharing_work(lambda: self._encode_blocks(jax.tree.leaves(model), window))
+
+    def _encode_blocks(self, given: list[Any], window: Window) -> Coordinates:
         dtype = window.mean.dtype
         arrays, tree = self._blank(dtype)
         parts = {}

@@ -4,9 +4,12 @@ XLA calls the C library for each float64 logarithm, which is most of a likelihoo
 the surrounding loop scalar. Other platforms and dtypes keep their own logarithm.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -14,25 +17,43 @@ from jaxtyping import Array, Float
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
+_NODES = 7
+
+
+def polynomial(coefficients: Sequence[float], x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """By Horner's rule, with the constant term first."""
+    *others, highest = coefficients
+    return functools.reduce(lambda total, term: total * x + term, others[::-1], highest)  # type: ignore
+
+
+@functools.cache
+def _remainder() -> tuple[list[float], list[float]]:
+    """(log(1 + f) - f) / f^2, the integral of -t / (1 + f t) to 1, as a ratio of polynomials.
+
+    Gauss's rule for the weight t gives it, and its nodes are the eigenvalues of this matrix.
+    """
+    k = np.arange(_NODES)
+    links = np.sqrt(k[1:] * (k[1:] + 1)) / (4 * k[1:] + 2)
+    middles = 0.5 + 0.5 / ((2 * k + 1) * (2 * k + 3))
+    nodes, vectors = np.linalg.eigh(np.diag(middles) + np.diag(links, -1))
+    above = sum(-(v**2) / 2 * np.poly(-np.delete(nodes, i)) for i, v in enumerate(vectors[0]))
+    return np.asarray(above).tolist(), np.poly(-nodes).tolist()
 
 
 def _series_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     if x.dtype != jnp.float64:
         return lax.log(x)
-    # x = 2^exponent * mantissa with mantissa in [0.707, 1.414), then log = 2 artanh(ratio).
+    # x = 2^exponent (1 + f), with 1 + f in [0.707, 1.414).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), x.dtype)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    square = ratio * ratio
-    series = 2 / 19 * square + 2 / 17
-    for power in range(15, 0, -2):
-        series = series * square + 2 / power
-    regular = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
-    value = jnp.where(x < jnp.inf, regular, x)
-    # The division both gives log 0 = -inf and log -1 = NaN, and keeps XLA from copying the whole
-    # series into each consumer, which it does with arithmetic that it thinks cheap.
-    return jnp.where(x < 0, 0, value) / jnp.where(x > 0, 1, 0).astype(x.dtype)
+    f = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), x.dtype) - 1
+    above, below = (polynomial(terms, f) for terms in _remainder())
+    whole = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + f
+    regular = whole * below + f * f * above
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    # The one division comes last. That keeps XLA from copying all this into each consumer, which
+    # it does with arithmetic that it thinks cheap.
+    return jnp.where((x > 0) & (x < jnp.inf), regular, special) / below
 
 
 vector_log_p = Primitive("vector_log")

@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from jaxrisk_kernels.logarithm import vector_log_p
+from jaxrisk_kernels.repeats import without_repeats
 
 Leaves = list[Array]
 
@@ -33,6 +34,7 @@ class LoopBody:
             return self._like(new_state, leaves), output
 
         traced, (_, output) = jax.make_jaxpr(typed_step, return_shape=True)(self._leaves, x)
+        traced = without_repeats(traced)
         self._output_tree = jax.tree.structure(output)
         jaxpr, size = traced.jaxpr, len(leaves)
         self._moving = [i for i in range(size) if jaxpr.outvars[i] is not jaxpr.invars[i]]

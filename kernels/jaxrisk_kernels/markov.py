@@ -43,12 +43,23 @@ def predict_regimes(filtered: Sequence[Scalar], transition: Transition) -> Regim
     return tuple(total(filtered[i] * transition[i, j] for i in regimes) for j in regimes)
 
 
+def _relative_to_largest(logs: Sequence[Scalar]) -> tuple[Scalar, Sequence[Scalar]]:
+    """The largest logarithm, and the exponentials of the differences from it."""
+    if len(logs) == 2:  # one of the two exponentials is of zero
+        first = logs[0] >= logs[1]
+        largest = jnp.where(first, *logs)
+        other = jnp.exp(jnp.where(first, logs[1], logs[0]) - largest)
+        return largest, (jnp.where(first, 1, other), jnp.where(first, other, 1))
+    largest = functools.reduce(jnp.maximum, map(lax.stop_gradient, logs))
+    return largest, [jnp.exp(value - largest) for value in logs]
+
+
 def hamilton_step(
     weights: Sequence[Scalar], log_densities: Sequence[Scalar]
 ) -> tuple[Regimes, Scalar]:
     """Bayes' rule: the filtered probabilities, and the log of sum(weight * density)."""
-    shift = functools.reduce(jnp.maximum, map(lax.stop_gradient, log_densities))
-    joint = [w * jnp.exp(value - shift) for w, value in zip(weights, log_densities, strict=True)]
+    shift, scaled = _relative_to_largest(log_densities)
+    joint = [weight * density for weight, density in zip(weights, scaled, strict=True)]
     evidence = total(joint)
     reciprocal = 1 / evidence
     return tuple(part * reciprocal for part in joint), shift + jnp.log(evidence)

@@ -4,9 +4,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxrisk_kernels.gamma import log_gamma
 from jaxrisk_kernels.logarithm import vector_log
 from jaxrisk_kernels.loops import scan
 
@@ -34,7 +34,8 @@ def _incomplete_beta(a: Value, b: Value, x: Value, complement: Value) -> Value:
     direct = x < (a + 1) / (a + b + 2)
     a, b = jnp.where(direct, a, b), jnp.where(direct, b, a)
     x, complement = jnp.where(direct, x, complement), jnp.where(direct, complement, x)
-    log_front = a * jnp.log(x) + b * jnp.log(complement) + gammaln(a + b) - gammaln(a) - gammaln(b)
+    log_beta = log_gamma(a) + log_gamma(b) - log_gamma(a + b)
+    log_front = a * jnp.log(x) + b * jnp.log(complement) - log_beta
     value = jnp.exp(log_front) / (a * _beta_fraction(a, b, x))
     return jnp.where(direct, value, 1 - value)
 
@@ -51,7 +52,7 @@ def student_t_log_peak(nu: ArrayLike) -> Value:
     """The log-density at zero of the ordinary t law."""
     nu = jnp.asarray(nu)
     if nu.dtype != jnp.float32:
-        return gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * nu)
+        return log_gamma((nu + 1) / 2) - log_gamma(nu / 2) - 0.5 * jnp.log(math.pi * nu)
     # That difference loses digits, and a likelihood repeats the error on every date. So take four
     # steps of the gamma function's recurrence, and then the ratio's asymptotic series.
     steps = sum(jnp.log1p(1 / (nu + 2 * k)) for k in range(4))

@@ -14,27 +14,32 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float, Scalar
 
-from jaxrisk_kernels.fusion import computed_once
+from jaxrisk_kernels.fusion import as_one_kernel
 from jaxrisk_kernels.stable import Value, centre, log_density_on_grid, promoted
 
 Spline = Float[Array, " knot"]
 
 # Knots are even in t / (t + _KNEE), with t = log(1 + distance / _WIDTH), and reach infinity.
 _CELLS, _WIDTH, _KNEE = 160, 32.0, 0.4
-_KNOTS_PER_SIDE = _CELLS + 4
+_KNOTS_PER_SIDE = _CELLS + 8
 # No spline can follow a thin tail for ever, so a power tail of the size of rounding is kept.
 _LEAST_WEIGHT = 1e-16
 
 
-def _spline(index: Scalar, skew: Scalar) -> Spline:
-    """B-spline coefficients of log f + (index + 1) t, which is bounded: left side, then right."""
+def _at_knots(index: Scalar, skew: Scalar) -> Float[Array, "2 knot"]:
+    """log f + (index + 1) t, which is bounded: on the left side, and on the right."""
     share = np.minimum(np.arange(-3, _CELLS + 5) / _CELLS, 0.98)  # flat to 1e-8 beyond
     t = _KNEE * share / (1 - share)  # each side's first knots lie across the centre
     values = log_density_on_grid(_WIDTH * np.expm1(t), index, skew, _LEAST_WEIGHT)
-    values += (index + 1) * jnp.asarray(t[None], index.dtype)
+    return values + (index + 1) * jnp.asarray(t[None], index.dtype)
+
+
+def _through(values: Float[Array, "2 knot"]) -> Spline:
+    """B-spline coefficients. The few that mix the two sides are never read."""
+    values = values.ravel()
     # A local stencil interpolates to sixth order, and keeps a sharp bend's error near the bend.
-    near, far = values[:, 1:-3] + values[:, 3:-1], values[:, :-4] + values[:, 4:]
-    return (1.5 * values[:, 2:-2] - 5 / 18 * near + far / 36).ravel()
+    near, far = values[1:-3] + values[3:-1], values[:-4] + values[4:]
+    return 1.5 * values[2:-2] - 5 / 18 * near + 1 / 36 * far
 
 
 @jax.custom_jvp
@@ -52,14 +57,14 @@ _held.defjvp(
 @jax.jit
 def _splines(index: Scalar, skew: Scalar) -> tuple[Spline, Spline, Spline]:
     """The spline, and its derivatives in the tail index and in the skew."""
-    values, by_index = jax.jvp(lambda a: _spline(a, skew), (index,), (jnp.ones_like(index),))
-    by_skew = jax.jvp(lambda b: _spline(index, b), (skew,), (jnp.ones_like(skew),))[1]
-    return values, by_index, by_skew
+    values, by_index = jax.jvp(lambda a: _at_knots(a, skew), (index,), (jnp.ones_like(index),))
+    by_skew = jax.jvp(lambda b: _at_knots(index, b), (skew,), (jnp.ones_like(skew),))[1]
+    # A kernel of its own, or XLA would compute each value anew for every place in the stencil.
+    return as_one_kernel(lambda *tables: tuple(map(_through, tables)), values, by_index, by_skew)
 
 
 def _read(spline: Spline, position: Value, derivative: int) -> Value:
-    cell = jnp.floor(lax.stop_gradient(position))
-    start = computed_once(cell, cell).astype(jnp.int32)
+    cell, start = jnp.floor(lax.stop_gradient(position)), position.astype(jnp.int32)
     # One gather of four neighbours costs a CPU far less than four gathers.
     layout = lax.GatherDimensionNumbers((position.ndim,), (), (0,))
     rows = lax.gather(spline, start[..., None], layout, (4,), mode="promise_in_bounds")
@@ -87,6 +92,19 @@ def _interpolate_jvp(derivative: int, primals: tuple, tangents: tuple) -> tuple[
     return _interpolate(derivative, *primals), change
 
 
+@jax.custom_jvp
+def _position(t: Value, side: Value) -> Value:
+    """In knots. The division comes last, so that XLA computes it once for all who read it."""
+    return ((side + _CELLS) * t + side * _KNEE) / (t + _KNEE)
+
+
+@_position.defjvp
+def _position_jvp(primals: tuple, tangents: tuple) -> tuple[Value, Value]:
+    position = _position(*primals)
+    remaining = primals[1] + _CELLS - position
+    return position, remaining * remaining * (1 / (_CELLS * _KNEE)) * tangents[0]
+
+
 def spline_logpdf(x: Value, index: Scalar, skew: Scalar) -> Value:
     """`stable.logpdf`, less exact where a thin tail gives way to a very faint power tail."""
     x, index, skew = promoted(x, index, skew)
@@ -94,6 +112,5 @@ def spline_logpdf(x: Value, index: Scalar, skew: Scalar) -> Value:
     left = y < 0
     t = jnp.log(1 + jnp.where(left, -y, y) * (1 / _WIDTH))
     side = jnp.where(left, 0, _KNOTS_PER_SIDE).astype(t.dtype)
-    position = side + _CELLS * (1 - _KNEE / (t + _KNEE))
     splines = _splines(*_held((index, skew)))
-    return _interpolate(0, position, index, skew, splines) - (index + 1) * t
+    return _interpolate(0, _position(t, side), index, skew, splines) - (index + 1) * t

@@ -9,9 +9,11 @@ from hypothesis import strategies as st
 from jax import lax
 from scipy import special
 
+from jaxrisk_kernels.gamma import log_gamma
 from jaxrisk_kernels.logarithm import vector_log
 from jaxrisk_kernels.loops import scan, scan_sum
 from jaxrisk_kernels.order_statistics import lower_tail_risk
+from jaxrisk_kernels.repeats import sharing_work
 from jaxrisk_kernels.special import betainc
 
 
@@ -21,6 +23,29 @@ def test_vector_log_matches_numpy(x64):
     np.testing.assert_allclose(jax.jit(vector_log)(x), np.log(x), rtol=1e-15)
     edges = jax.jit(vector_log)(np.array([0.0, 1.0, np.inf, -1.0, np.nan]))
     np.testing.assert_array_equal(edges, [-np.inf, 0, np.inf, np.nan, np.nan])
+
+
+def test_log_gamma_and_its_derivatives_match_scipy(x64):
+    x = np.concatenate([np.geomspace(1e-12, 1e12, 500), np.linspace(0.5, 30, 500)])
+    slope = jax.grad(log_gamma)
+    np.testing.assert_allclose(log_gamma(x), special.gammaln(x), rtol=4e-15, atol=2e-14)
+    np.testing.assert_allclose(jax.vmap(slope)(x), special.digamma(x), rtol=4e-15, atol=1e-14)
+    np.testing.assert_allclose(jax.vmap(jax.grad(slope))(x), special.polygamma(1, x), rtol=1e-13)
+
+
+def test_only_true_repeats_are_shared(x64):
+    def wasteful(x):
+        tables = (np.array([1.0, 2.0]), np.array([1.0, 2.0]), np.array([1.0, 3.0]))
+        alike = [jnp.sin(x * 2.0), jnp.sin(x * 2.0), jnp.sin(x * 3.0), jnp.sin(x**2), jnp.sin(x**3)]
+        return jnp.stack(alike + [jnp.sin(x * table).sum() for table in tables])
+
+    def frugal(x):
+        return sharing_work(lambda: wasteful(x))
+
+    x = jnp.asarray(0.7)
+    assert [str(jax.make_jaxpr(f)(x)).count("= sin") for f in (wasteful, frugal)] == [8, 6]
+    np.testing.assert_array_equal(frugal(x), wasteful(x))
+    np.testing.assert_allclose(jax.jacrev(frugal)(x), jax.jacrev(wasteful)(x), rtol=1e-14)
 
 
 @given(st.floats(0.05, 300), st.floats(0.05, 300), st.floats(1e-6, 1 - 1e-6))

@@ -10,8 +10,7 @@ from jaxrisk.models.protocol import Model
 GRAMMAR = "[msK-][gas-]copula-FAMILY[-MARGIN]"
 
 
-def parse_two_step_model(name: str) -> Model | None:
-    """None for a name of another family."""
+def parse_two_step_model(name: str) -> Model:
     if match := re.fullmatch(r"dcc(?:-(.+))?", name):
         return DCC(match[1] or DEFAULT_MARGIN)
     if match := re.fullmatch(r"(?:ms(\d+)-)?(gas-)?copula-([^-+]+)(?:-(.+))?", name):
@@ -22,9 +21,6 @@ def parse_two_step_model(name: str) -> Model | None:
             dynamic=bool(dynamic),
             regimes=None if regimes is None else int(regimes),
         )
-    parts = re.split("[-+]", name)
-    if "copula" in parts:
+    if "copula" in re.split("[-+]", name):
         raise InputError(f"a copula's name is {GRAMMAR}, such as 'ms2-gas-copula-t-gjr-std'")
-    if "dcc" in parts:
-        raise InputError("a DCC model's name is dcc[-MARGIN], such as 'dcc-ar1-gjr-std'")
-    return None
+    raise InputError("a DCC model's name is dcc[-MARGIN], such as 'dcc-ar1-gjr-std'")

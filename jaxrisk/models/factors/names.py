@@ -13,10 +13,7 @@ _FACTORS = (
 )
 
 
-def parse_factor_model(name: str) -> Model | None:
-    """The model of that name; None if the name is of another family."""
-    if not re.search(r"fhmv|factor|mvnormal", name):
-        return None
+def parse_factor_model(name: str) -> Model:
     if match := re.fullmatch(r"mvnormal(?:-mc(\d+))?", name):
         return MultivariateNormal(draws=int(match[1]) if match[1] else None)
     if not (match := re.fullmatch(_FACTORS, name)):

@@ -1,0 +1,67 @@
+"""Take repeated work out of a traced function, before it is differentiated.
+
+Formulas written for clarity ask for the same constant many times. XLA merges the copies, but not
+their derivatives, which then make up most of a gradient's code.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.core import Tracer, eval_jaxpr
+from jax.extend.core import ClosedJaxpr, DropVar, JaxprEqn, Literal, Var
+
+Result = TypeVar("Result")
+
+_LARGEST_COMPARED = 4096
+
+
+def without_repeats(traced: ClosedJaxpr) -> ClosedJaxpr:
+    """The same function, in which no operation is applied twice to the same values."""
+    jaxpr = traced.jaxpr
+    first: dict[Hashable, list[Var]] = {}
+    twins: dict[Var, Var] = {}
+
+    def is_new(key: Hashable, results: list[Var]) -> bool:
+        if key in first:
+            twins.update(zip(results, first[key], strict=True))
+            return False
+        if not any(isinstance(result, DropVar) for result in results):
+            first[key] = results
+        return True
+
+    def renamed(atoms: list) -> list:
+        return [a if isinstance(a, Literal) else twins.get(a, a) for a in atoms]
+
+    for variable, value in zip(jaxpr.constvars, traced.consts, strict=True):
+        if _is_small_constant(variable, value):
+            is_new(_constant_key(variable, value), [variable])
+    kept = []
+    for equation in jaxpr.eqns:
+        equation = equation.replace(invars=renamed(equation.invars))
+        if equation.effects or is_new(_equation_key(equation), equation.outvars):
+            kept.append(equation)
+    return traced.replace(jaxpr=jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars)))
+
+
+def sharing_work(function: Callable[[], Result]) -> Result:
+    """`function()`, a tree of arrays, with each distinct operation done once."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    traced = without_repeats(traced)
+    return jax.tree.structure(shapes).unflatten(eval_jaxpr(traced.jaxpr, traced.consts))
+
+
+def _is_small_constant(variable: Any, value: Any) -> bool:
+    numeric = isinstance(variable.aval.dtype, np.dtype)  # not a random key
+    return numeric and not isinstance(value, Tracer) and variable.aval.size <= _LARGEST_COMPARED
+
+
+def _constant_key(atom: Any, value: Any) -> Hashable:
+    return atom.aval, np.asarray(value).tobytes()
+
+
+def _equation_key(equation: JaxprEqn) -> Hashable:
+    inputs = (_constant_key(a, a.val) if isinstance(a, Literal) else a for a in equation.invars)
+    results = tuple(result.aval for result in equation.outvars)
+    return equation.primitive, tuple(inputs), tuple(equation.params.items()), results
