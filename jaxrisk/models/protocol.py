@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 from jaxrisk.errors import InputError
 from jaxrisk.parameters.leaves import find_leaves, select
 from jaxrisk.window import Window
+from jaxrisk_kernels.fusion import computed_once
 from jaxrisk_kernels.loops import scan, scan_sum
 
 State: TypeAlias = Any  # a pytree of arrays
@@ -167,13 +168,14 @@ class Model(eqx.Module):
 
         def draw(state: State, key: PRNGKeyArray) -> tuple[State, Array]:
             y = self.predict(state).sample(key)
+            y = computed_once(y, y)
             return self.update(state, y), y
 
         def day(states: State, index: Array) -> tuple[State, Array]:
             return jax.vmap(draw)(states, jax.random.split(jax.random.fold_in(key, index), paths))
 
         states = jax.tree.map(lambda a: jnp.broadcast_to(a, (paths, *jnp.shape(a))), state)
-        return jax.lax.scan(day, states, jnp.arange(steps))[1]
+        return scan(day, states, jnp.arange(steps))[1]
 
     def paths_from_shocks(
         self, state: State, shocks: Float[Array, "steps paths"]
@@ -186,7 +188,7 @@ class Model(eqx.Module):
             return self.update(state, y), y
 
         # With the loop inside `vmap`, what no shock moves is not copied for each path.
-        return jax.vmap(lambda path: jax.lax.scan(day, state, path)[1], 1, 1)(shocks)
+        return jax.vmap(lambda path: scan(day, state, path)[1], 1, 1)(shocks)
 
     def has_shortfall(self, state: State, upper: bool) -> Array | bool:
         """Whether that tail has a mean. Simulated paths cannot tell."""

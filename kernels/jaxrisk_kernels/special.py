@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxrisk_kernels.fusion import computed_once
 from jaxrisk_kernels.gamma import log_gamma
 from jaxrisk_kernels.logarithm import vector_log
 from jaxrisk_kernels.loops import scan
@@ -78,7 +79,7 @@ def sample_student_t(key: PRNGKeyArray, nu: Value, shape: tuple[int, ...]) -> Va
     """Ordinary t draws by the polar method of Bailey (1994), which needs no rejection loop."""
     radial, angular = jax.random.uniform(key, (2, *shape), jnp.result_type(nu, float))
     radius = jnp.sqrt(nu * jnp.expm1(-2 / nu * jnp.log1p(-radial)))
-    return radius * jnp.cos(2 * math.pi * angular)
+    return radius * computed_once(jnp.cos(2 * math.pi * angular), angular)
 
 
 def sample_log_gamma(key: PRNGKeyArray, a: Value, shape: tuple[int, ...]) -> Value:
@@ -89,6 +90,7 @@ def sample_log_gamma(key: PRNGKeyArray, a: Value, shape: tuple[int, ...]) -> Val
     dtype = jnp.result_type(a, float)
     normal_key, uniform_key = jax.random.split(key)
     normals = jax.random.normal(normal_key, (_GAMMA_TRIES, *shape), dtype)
+    normals = computed_once(normals, normals)
     log_uniforms = vector_log(
         1 - jax.random.uniform(uniform_key, (_GAMMA_TRIES + 1, *shape), dtype)
     )
