@@ -4,22 +4,19 @@ JAX's own cache is looked up by a program's text, so each process would still tr
 which takes longer than most fits. Here it is looked up by its arguments.
 """
 
-import contextlib
 import functools
-import pickle
 import threading
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jaxtyping import PyTree
 
-from jaxrisk.data.atomic import written_atomically
+from jaxrisk import program_store
 from jaxrisk.fingerprint import UnknownCode, fingerprint, own_code
+from jaxrisk.program_store import load_executable, save_executable
 
 # The widest vectors, and the code generator and passes that compile soonest for the same speed.
 _OPTIONS: Any = {
@@ -48,7 +45,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if (directory := _directory()) is None:
+        if (directory := program_store.directory()) is None:
             return jitted(*args)
         leaves, tree = jax.tree.flatten(args)
         arrays = list(filter(eqx.is_array, leaves))
@@ -66,16 +63,6 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return _filled(program.result, program.executable(*arrays))
 
     return call
-
-
-def _directory() -> Path | None:
-    """Inside JAX's cache, if that is on and local. Only one process on a CPU has been tested."""
-    cache = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    off = not jax.config.jax_enable_compilation_cache or jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    if off or not cache or "://" in cache or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
-        return None
-    alone = jax.default_backend() == "cpu" and jax.process_count() == 1
-    return Path(cache) / "programs" if alone else None
 
 
 def _kind(array: Any) -> tuple:
@@ -107,7 +94,9 @@ def _filled(tree: PyTree, arrays: Any) -> PyTree:
 def _program(directory: Path, function: Callable, args: tuple, signature: tuple) -> _Program:
     """The arguments lead to an executable, which outlives edits that leave its text alone."""
     entry = directory / f"call-{fingerprint(own_code(), function, signature)}"
-    if (known := _read(entry)) and (executable := _load(directory / known[0])):
+    if (known := program_store.read(entry)) and (
+        executable := load_executable(directory / known[0])
+    ):
         return _Program(executable, known[1])
     blank, arrays = _slotted(args)
     results = []
@@ -120,8 +109,8 @@ def _program(directory: Path, function: Callable, args: tuple, signature: tuple)
     flat.__name__ = f"kept_{function.__name__}"
     lowered = jax.jit(flat).lower(*arrays)
     name = f"code-{fingerprint(lowered.as_text(), _OPTIONS, list(map(_kind, arrays)))}"
-    executable = _load(directory / name) or _compile(lowered, directory / name)
-    _write(entry, lambda: (name, results[-1]))
+    executable = load_executable(directory / name) or _compile(lowered, directory / name)
+    program_store.write(entry, lambda: (name, results[-1]))
     return _Program(executable, results[-1])
 
 
@@ -139,29 +128,5 @@ def _compile(lowered: Any, path: Path) -> Any:
         jax.monitoring.unregister_event_listener(listen)
     # An executable that JAX loaded from its own cache is serialised without its machine code.
     if threading.get_ident() not in hits:
-        ids = [device.id for device in executable.runtime_executable().local_devices()]
-        _write(path, lambda: (serialize(executable), ids))
+        save_executable(path, executable)
     return executable
-
-
-def _load(path: Path) -> Any:
-    with contextlib.suppress(Exception):  # absent, or of no use here
-        (code, in_tree, out_tree), ids = _read(path)
-        devices = [jax.devices()[i] for i in ids]
-        return deserialize_and_load(code, in_tree, out_tree, execution_devices=devices)
-    return None
-
-
-def _read(path: Path) -> Any:
-    """Like all of JAX's cache, which holds machine code, the file is trusted as the user's own."""
-    with contextlib.suppress(Exception):  # absent, or damaged, which the checksum tells
-        return pickle.loads(zlib.decompress(path.read_bytes()))
-    return None
-
-
-def _write(path: Path, content: Callable[[], Any]) -> None:
-    """A program that cannot be kept, for whatever reason, is only compiled again."""
-    with contextlib.suppress(Exception):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with written_atomically(path) as temporary:
-            temporary.write_bytes(zlib.compress(pickle.dumps(content()), 1))

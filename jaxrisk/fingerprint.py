@@ -5,6 +5,7 @@ import hashlib
 import importlib.metadata
 import os
 import platform
+import re
 import sys
 import time
 import types
@@ -56,10 +57,17 @@ def _source_files() -> tuple[str, list[Path]]:
 @functools.cache
 def _platform() -> str:
     try:
-        versions = [importlib.metadata.version(library) for library in _LIBRARIES]
+        versions = list(map(_version, _LIBRARIES))
     except importlib.metadata.PackageNotFoundError as error:
         raise UnknownCode from error
     return f"{sys.version} {versions} {_processor()}"
+
+
+def _version(library: str) -> str:
+    """From the head of its metadata, as parsing the whole is slow."""
+    text = importlib.metadata.distribution(library).read_text("METADATA") or ""
+    found = re.search(r"^Version: (.+)", text, re.MULTILINE)
+    return found[1] if found else importlib.metadata.version(library)
 
 
 def _processor() -> str:

@@ -4,12 +4,14 @@ import json
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
 import pytest
 
 from jaxrisk import fingerprint as naming
+from jaxrisk import program_store
 from jaxrisk.distributions import StudentT
 from jaxrisk.fingerprint import UnknownCode, fingerprint, own_code
 from jaxrisk.models import GARCH, GJR, as_model
@@ -40,6 +42,23 @@ def test_a_later_process_lowers_nothing_and_survives_damage(tmp_path):
         path.write_bytes(path.read_bytes()[:-40])
     # JAX's own cache now serves them, and what it loads must not be stored again.
     assert run() == run() == [loglik, lowered]
+
+
+def test_loading_ahead_has_programs_ready_but_never_supplies_another(tmp_path, monkeypatch):
+    monkeypatch.setattr(program_store, "directory", lambda: tmp_path)
+    one, two = tmp_path / "code-one", tmp_path / "code-two"
+    threads = []
+
+    def deserialised(path):
+        threads.append(threading.current_thread() is threading.main_thread())
+        return path.name
+
+    monkeypatch.setattr(program_store, "_deserialised", deserialised)
+    for wanted, on_main_thread in ((one, True), (one, False), (two, True), (two, False)):
+        with program_store.loading_ahead("a task"):
+            assert program_store.load_executable(wanted) == wanted.name
+        assert any(threads) == on_main_thread
+        threads.clear()
 
 
 def structure(model):

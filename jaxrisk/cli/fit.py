@@ -1,8 +1,11 @@
 """`jaxrisk fit`."""
 
 import argparse
+import contextlib
+import gc
 import json
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from jaxrisk.cli import options
@@ -26,7 +29,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    options.start_jax(args.devices)
+    # Starting up takes longer than most fits, so programs load while the imports go on.
+    with contextlib.ExitStack() as whole_run:
+        with _without_collection():
+            options.start_jax(args.devices)
+            from jaxrisk.program_store import loading_ahead
+
+            whole_run.enter_context(loading_ahead(f"fit {args.model} {args.sources}"))
+            import jaxrisk.inference.fitting  # noqa: F401
+        _fit_and_print(args)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Imports make many objects that last, and which no later collection need look at."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if collecting:
+            gc.enable()
+
+
+def _fit_and_print(args: argparse.Namespace) -> None:
     import pandas as pd
 
     from jaxrisk.inference.fitting import fit

@@ -47,7 +47,7 @@ def _relative_to_largest(logs: Sequence[Scalar]) -> tuple[Scalar, Sequence[Scala
     """The largest logarithm, and the exponentials of the differences from it."""
     if len(logs) == 2:  # one of the two exponentials is of zero
         first = logs[0] >= logs[1]
-        largest = jnp.where(first, *logs)
+        largest = jnp.where(first, logs[0], logs[1])
         other = jnp.exp(jnp.where(first, logs[1], logs[0]) - largest)
         return largest, (jnp.where(first, 1, other), jnp.where(first, other, 1))
     largest = functools.reduce(jnp.maximum, map(lax.stop_gradient, logs))

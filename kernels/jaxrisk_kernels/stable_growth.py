@@ -37,8 +37,8 @@ def _node(index: Scalar, skew: Scalar, place: tuple[Scalar, Scalar]) -> tuple[Sc
 
 def _at_each_place(function: Callable[[tuple], Any], like: Scalar) -> Any:
     """In a loop, because a CPU then vectorises over the lanes, as it does in a likelihood."""
-    places = np.repeat([-1, 1], _NODES_PER_SIDE), np.tile(np.linspace(-1, 1, _NODES_PER_SIDE), 2)
-    places = tuple(jnp.asarray(part, like.dtype) for part in places)
+    sides, grid = np.meshgrid([-1, 1], np.linspace(-1, 1, _NODES_PER_SIDE), indexing="ij")
+    places = tuple(jnp.asarray(part.ravel(), like.dtype) for part in (sides, grid))
     return scan(lambda _, place: (None, function(place)), None, places)[1]
 
 
