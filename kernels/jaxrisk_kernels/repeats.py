@@ -64,4 +64,9 @@ def _constant_key(atom: Any, value: Any) -> Hashable:
 def _equation_key(equation: JaxprEqn) -> Hashable:
     inputs = (_constant_key(a, a.val) if isinstance(a, Literal) else a for a in equation.invars)
     results = tuple(result.aval for result in equation.outvars)
-    return equation.primitive, tuple(inputs), tuple(equation.params.items()), results
+    settings = tuple(equation.params.items())
+    try:
+        hash(settings)
+    except TypeError:  # a user's own primitive
+        return object()
+    return equation.primitive, tuple(inputs), settings, results

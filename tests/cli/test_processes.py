@@ -11,6 +11,7 @@ import pytest
 
 import jaxrisk
 
+FIT = "fit sp500 --from 2018 --model normal"
 SWEEP = "backtest sp500 --from 2017-01-01 --window 250 --model ewma --model hs --devices 1"
 
 
@@ -29,6 +30,14 @@ def start():
     for process in started:
         process.kill()
         process.communicate()
+
+
+def test_a_second_fit_prints_the_same_from_programs_loaded_ahead(tmp_path):
+    command = [sys.executable, "-m", "jaxrisk", *FIT.split()]
+    environment = os.environ | {"JAXRISK_CACHE_DIR": str(tmp_path)}
+    first, second = (subprocess.check_output([*command, "--json"], env=environment) for _ in "12")
+    assert first == second
+    assert len(list(tmp_path.glob("programs/task-*"))) == 1
 
 
 def pair(start, out):
