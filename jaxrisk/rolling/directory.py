@@ -46,7 +46,7 @@ def data_hash(source: Source, length: int) -> str:
     return digest.hexdigest()
 
 
-def _definition(model: Model, assets: int) -> str | None:
+def model_hash(model: Model, assets: int) -> str | None:
     """A fingerprint of a model object; None for a model that its name defines."""
     if defined_by_name(model, assets):
         return None
@@ -83,7 +83,7 @@ def describe_run(
         "models": [
             {
                 "name": model.name,
-                "definition": _definition(model, sources[0].returns.shape[-1]),
+                "definition": model_hash(model, sources[0].returns.shape[-1]),
                 "free": [block.name for block in ParameterSpace(model.first_stage()).blocks],
             }
             for model in models
