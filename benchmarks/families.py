@@ -31,7 +31,6 @@ def main() -> None:
     import pandas as pd
 
     import jaxrisk
-    from jaxrisk.models import as_model
 
     jax.config.update("jax_enable_compilation_cache", False)
     y, yardstick = sp500(), cold_arch_seconds()
@@ -46,7 +45,7 @@ def main() -> None:
         )
 
     def refit(model: str, count: int, options: dict[str, Any]) -> float:
-        data = (pair if as_model(model).multivariate else y)[1 - WINDOW - count :]
+        data = (pair if model == "dcc" else y)[1 - WINDOW - count :]
         if count > 1024:
             run, seconds, compiling = steady(lambda: jaxrisk.backtest(model, data, **options))
         else:  # two windows compile the same programs as 1,024

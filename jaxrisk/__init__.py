@@ -10,18 +10,43 @@ if TYPE_CHECKING:
     from jaxrisk.errors import InputError, JaxriskWarning
     from jaxrisk.evaluation import evaluate
     from jaxrisk.evaluation.diagnostics.describing import describe
-    from jaxrisk.inference.extremes import fit_extremes
+    from jaxrisk.inference.bayes.result import BayesianFit
+    from jaxrisk.inference.bootstrap.result import BootstrapFit
+    from jaxrisk.inference.extremes import ExtremeFit, fit_extremes
+    from jaxrisk.inference.factors.result import FactorFit
     from jaxrisk.inference.fitting import fit
+    from jaxrisk.inference.methods.base import Method
+    from jaxrisk.inference.methods.bootstrap import Bootstrap
+    from jaxrisk.inference.methods.mle import EM, MLE
+    from jaxrisk.inference.methods.mode import MAP
+    from jaxrisk.inference.methods.nuts import NUTS
+    from jaxrisk.inference.methods.ram import RAM
     from jaxrisk.inference.regime_test import regime_test
+    from jaxrisk.inference.results.fit import Fit
     from jaxrisk.inference.selection import select
     from jaxrisk.inference.storage import open_fit
-    from jaxrisk.rolling.run import open_run
+    from jaxrisk.inference.two_step.result import TwoStepFit
+    from jaxrisk.rolling.run import Run, open_run
     from jaxrisk.verbs import backtest
     from jaxrisk.window import Window
 
 __all__ = [
+    "EM",
+    "MAP",
+    "MLE",
+    "NUTS",
+    "RAM",
+    "BayesianFit",
+    "Bootstrap",
+    "BootstrapFit",
+    "ExtremeFit",
+    "FactorFit",
+    "Fit",
     "InputError",
     "JaxriskWarning",
+    "Method",
+    "Run",
+    "TwoStepFit",
     "Window",
     "backtest",
     "describe",
@@ -38,8 +63,22 @@ __all__ = [
 
 # Names are imported on first use, so that `jaxrisk --help` waits for neither JAX nor pandas.
 _HOMES = {
+    "BayesianFit": "inference.bayes.result",
+    "Bootstrap": "inference.methods.bootstrap",
+    "BootstrapFit": "inference.bootstrap.result",
+    "EM": "inference.methods.mle",
+    "ExtremeFit": "inference.extremes",
+    "FactorFit": "inference.factors.result",
+    "Fit": "inference.results.fit",
     "InputError": "errors",
     "JaxriskWarning": "errors",
+    "MAP": "inference.methods.mode",
+    "MLE": "inference.methods.mle",
+    "Method": "inference.methods.base",
+    "NUTS": "inference.methods.nuts",
+    "RAM": "inference.methods.ram",
+    "Run": "rolling.run",
+    "TwoStepFit": "inference.two_step.result",
     "Window": "window",
     "backtest": "verbs",
     "describe": "evaluation.diagnostics.describing",
@@ -47,9 +86,9 @@ _HOMES = {
     "fit": "inference.fitting",
     "fit_extremes": "inference.extremes",
     "load": "data",
+    "open_fit": "inference.storage",
     "open_run": "rolling.run",
     "read": "data",
-    "open_fit": "inference.storage",
     "regime_test": "inference.regime_test",
     "select": "inference.selection",
 }

@@ -2,15 +2,26 @@
 
 import difflib
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """Data or a setting that cannot be used. The message names the cause."""
+    """Data or a setting that cannot be used. The message names the cause.
+
+    Example:
+        >>> jaxrisk.load("sp50")
+        Traceback (most recent call last):
+        jaxrisk.errors.InputError: unknown bundled series 'sp50'; did you mean 'sp500'? ...
+    """
 
 
 class JaxriskWarning(UserWarning):
-    """A result was produced, but deserves a second look."""
+    """A result was produced, but deserves a second look.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", jaxrisk.JaxriskWarning)  # stop a job on any doubt
+    """
 
 
 def unknown(kind: str, given: object, choices: Iterable[str]) -> InputError:
@@ -48,3 +59,8 @@ def check_level(level: float) -> float:
     share = level / 100 if level >= 1 else level
     hint = f"; type {min(share, 1 - share):.10g} instead" if 0 < share < 1 else ""
     raise InputError(f"level must be a tail probability in (0, 0.5]; got {level:g}{hint}")
+
+
+def check_interval(interval: float) -> None:
+    if not (isinstance(interval, Real) and 0 < float(interval) < 1):
+        raise InputError(f"interval must lie in (0, 1), such as 0.9; got {interval!r}")

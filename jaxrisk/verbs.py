@@ -3,23 +3,23 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from jaxrisk.errors import check_choice, check_count
-from jaxrisk.inference.estimator import Method
-from jaxrisk.inference.methods import as_method
-from jaxrisk.models import Model
+from jaxrisk.inference.methods.base import Method
+from jaxrisk.inference.methods.names import ModelSpec, Options, as_method, candidates
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling.backtest import run_backtest
 from jaxrisk.rolling.combination import COMBINATIONS
 from jaxrisk.rolling.plan import Settings
 from jaxrisk.rolling.run import Run
-from jaxrisk.runtime import DTYPES, Devices
+from jaxrisk.runtime.devices import Devices
+from jaxrisk.runtime.precision import DTYPES
 from jaxrisk.window import INITS
 
 
 def backtest(
-    models: str | Model | Sequence[str | Model],
+    models: ModelSpec | Sequence[ModelSpec],
     data: Any,
     window: int = 1000,
     refit_every: int = 1,
@@ -39,12 +39,14 @@ def backtest(
     devices: int | None = None,
     dtype: str = "float64",
     progress: bool | None = None,
-    **options: Any,
+    inputs: Any = None,
+    **options: Unpack[Options],
 ) -> Run:
     """Refit models over rolling windows, and forecast VaR and ES out of sample from every origin.
 
     Args:
-        models: Names or model objects.
+        models: Names or model objects. "ms2-gjr-std@map", or `model @ MAP(...)`, gives one of
+            them a method of its own.
         data: Returns in any unit, oldest first: a Series, an array, or a DataFrame or dict with
             an entry for each series.
         window: Returns in each window, or in the first if `expanding`.
@@ -64,17 +66,29 @@ def backtest(
         devices: How many of this process's devices to use; by default all.
         dtype: "float64", or "float32" for TPUs.
         progress: Show a progress bar; by default, if stderr is a terminal.
+        inputs: As for `jaxrisk.fit`: one DataFrame that all series share, or a dict with one
+            for each series.
+
+    Returns:
+        A `Run`, with the forecasts, the estimates and their tests.
 
     Raises:
         InputError: If the data or a setting cannot be used. A window whose fit fails does not
             raise: its rows carry a status.
+
+    Example:
+        >>> run = jaxrisk.backtest(["ewma", "hs"], jaxrisk.load("sp500")[-1040:], levels=0.05)
+        >>> run.summary()["n"].tolist()
+        [40, 40]
     """
+    chosen = candidates(models, method, options, backtest)
+    usual = [each.method for each in chosen if not each.own]
     settings = Settings(
         window=check_count("window", window),
         expanding=bool(expanding),
         refit_every=check_count("refit_every", refit_every),
         request=Request.checked(levels, horizons, side, paths),
-        method=as_method(method, options),
+        method=usual[0] if usual else as_method(method, {}),
         init=check_choice("init", init, INITS),
         seed=check_count("seed", seed, 0, 2**32 - 1),
         dtype=check_choice("dtype", dtype, DTYPES),
@@ -86,7 +100,15 @@ def backtest(
     )
     directory = None if out is None else Path(out)
     return run_backtest(
-        models, data, weights, settings, Devices(devices), directory, progress, _write_report
+        chosen,
+        data,
+        inputs,
+        weights,
+        settings,
+        Devices(devices),
+        directory,
+        progress,
+        _write_report,
     )
 
 

@@ -35,3 +35,13 @@ def sp500():
     import jaxrisk
 
     return jaxrisk.load("sp500")
+
+
+@pytest.fixture(scope="session")
+def ranges():
+    """Parkinson's variance of the S&P 500, as a table of inputs."""
+    import numpy as np
+    from arch.data import sp500
+
+    prices = sp500.load()
+    return ((100 * np.log(prices["High"] / prices["Low"])) ** 2 / np.log(16)).to_frame("range")

@@ -36,11 +36,47 @@ from jaxrisk.parameters import Interval, param
 
 PACKAGES = ["", ".models", ".distributions", ".parameters", ".evaluation", ".report"]
 COMMANDS = ["backtest", "fit", "select", "data", "describe", "evaluate", "report", "models"]
-MODEL_METHODS = """init predict update fix share named name step loglik search random_starts status
-    regime_properties for_assets""".split()
-FAMILIES = """hs normal ewma zero-garch-norm gjr-std egarch-sged tgarch-snorm gaslev-std
-    arma11-garch-norm ms2-garch-norm gray2-garch-norm klaassen2-garch-norm gjr-stable gjr-std+gpd
-    gev gpd gas-gev sarima100.100.5-garch-norm dcc gas-copula-t fhmv1 ms2-factor1 mvnormal""".split()
+MODEL_METHODS = [
+    "init",
+    "predict",
+    "update",
+    "fix",
+    "share",
+    "named",
+    "name",
+    "step",
+    "loglik",
+    "search",
+    "random_starts",
+    "status",
+    "regime_properties",
+    "for_assets",
+]
+FAMILIES = [
+    "hs",
+    "normal",
+    "ewma",
+    "zero-garch-norm",
+    "gjr-std",
+    "egarch-sged",
+    "tgarch-snorm",
+    "gaslev-std",
+    "arma11-garch-norm",
+    "ms2-garch-norm",
+    "gray2-garch-norm",
+    "klaassen2-garch-norm",
+    "gjr-stable",
+    "gjr-std+gpd",
+    "gev",
+    "gpd",
+    "gas-gev",
+    "sarima100.100.5-garch-norm",
+    "dcc",
+    "gas-copula-t",
+    "fhmv1",
+    "ms2-factor1",
+    "mvnormal",
+]
 
 
 def arguments(function):

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrisk import fingerprint as naming
-from jaxrisk import program_store
 from jaxrisk.distributions import StudentT
-from jaxrisk.fingerprint import UnknownCode, fingerprint, own_code
 from jaxrisk.models import GARCH, GJR, as_model
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime import fingerprint as naming
+from jaxrisk.runtime import program_store
+from jaxrisk.runtime.fingerprint import UnknownCode, fingerprint, own_code
 
 PROGRAM = """
 import json, jax, jaxrisk

@@ -36,6 +36,9 @@ def test_examples_run(page, code, tmp_path, monkeypatch):
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
     exec(compile(code, str(page), "exec"), vars(module))
+    if page.name == "own-training.md":
+        best = module.jaxrisk.fit("gjr-std", module.y).loglik
+        assert float(module.trained.loglik(module.y)) == pytest.approx(best, abs=0.1)
     if page.name == "writing-a-model.md":
         assert module.fit.status == "ok"
         assert module.fit.params["shift"] > 0.5  # the leverage effect

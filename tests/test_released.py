@@ -83,13 +83,13 @@ def test_a_users_model_has_every_optional_method_called():
     fit = released.fitted(released.Everything(), y)
     assert_same_numbers(fit, NUMBERS["own"]["alone"])
     assert fit.regimes["persistence"].item() == pytest.approx(fit.params[["alpha", "beta"]].sum())
-    assert released.CALLED == set(released.MODEL_METHODS[7:13])
+    assert set(released.MODEL_METHODS[7:13]) == released.CALLED
     wrapped = WithTail(WithMean(Constant(), released.Everything()))
     assert_same_numbers(released.fitted(wrapped, y), NUMBERS["own"]["wrapped"])
 
 
 def test_stored_runs_still_know_their_model_objects():
-    assert [model_hash(m, 2) for m in released.model_objects()] == INTERFACE["definitions"]
+    assert [model_hash(m, ["1", "2"]) for m in released.model_objects()] == INTERFACE["definitions"]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from jaxrisk.cli import options, sweep_file
-from jaxrisk.cli.inputs import read_inputs
+from jaxrisk.cli.positions import read_data
 from jaxrisk.cli.sources import add_source_arguments
 from jaxrisk.cli.text import table
 
@@ -100,16 +100,20 @@ def run(args: argparse.Namespace) -> None:
     sweep_file.apply(args)
     options.start_jax(args.devices)
     from jaxrisk.cli.cluster import joined
-    from jaxrisk.models import as_model
     from jaxrisk.verbs import backtest
 
     with joined(args) as leader:
-        models = [as_model(name) for name in args.models or _DEFAULT_MODELS]
-        data, weights = read_inputs(
-            args, args.sources or ["sp500"], models[0].multivariate, many=True
-        )
+        models = args.models or _DEFAULT_MODELS
+        data = read_data(args, args.sources or ["sp500"], models[0], many=True)
         settings = options.given(args, *_SETTINGS) | options.estimation_settings(args)
-        results = backtest(models, data, weights=weights, progress=leader, **settings)
+        results = backtest(
+            models,
+            data.returns,
+            inputs=data.inputs,
+            weights=data.portfolios,
+            progress=leader,
+            **settings,
+        )
     if leader:
         _show(results)
         kept = f"; results are in {args.out}" if args.out else "; add --out DIR to keep the results"

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxrisk.data.export import write_csv
-    from jaxrisk.data.quotes import each_on_its_dates
+    from jaxrisk.data.series.quotes import each_on_its_dates
 
     if args.align:
         frame = read_aligned(args.sources, args)

@@ -95,7 +95,7 @@ def _with_setting(
 def _read(args: argparse.Namespace) -> "pd.DataFrame":
     import pandas as pd
 
-    from jaxrisk.data.tables import read_table
+    from jaxrisk.data.tables.finding import read_table
     from jaxrisk.evaluation.inputs import as_floats, refuse_infinite
     from jaxrisk.evaluation.plausibility import check_pit
     from jaxrisk.evaluation.summary import KEYS

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxrisk.cli import options
-from jaxrisk.cli.inputs import read_inputs
+from jaxrisk.cli.positions import read_data
 from jaxrisk.cli.sources import add_source_arguments
 from jaxrisk.cli.text import table
 
@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
     with contextlib.ExitStack() as whole_run:
         with _without_collection():
             options.start_jax(args.devices)
-            from jaxrisk.program_store import loading_ahead
+            from jaxrisk.runtime.program_store import loading_ahead
 
             whole_run.enter_context(loading_ahead(f"fit {args.model} {args.sources}"))
             import jaxrisk.inference.fitting  # noqa: F401
@@ -57,15 +57,13 @@ def _fit_and_print(args: argparse.Namespace) -> None:
     import pandas as pd
 
     from jaxrisk.inference.fitting import fit
-    from jaxrisk.models import as_model
     from jaxrisk.risk.request import Request
 
-    model = as_model(args.model)
     wanted = options.given(args, "levels", "horizons", "side", "paths")
     usual: dict[str, Any] = {"levels": 0.01, "horizons": 1, "side": "long", "paths": 100_000}
     Request.checked(**usual | wanted)  # before the wait for the fit
-    data, portfolios = read_inputs(args, args.sources, model.multivariate, many=False)
-    result = fit(model, data, **options.estimation_settings(args))
+    returns, inputs, portfolios = read_data(args, args.sources, args.model, many=False)
+    result = fit(args.model, returns, inputs=inputs, **options.estimation_settings(args))
     if args.save:
         result.save(args.save)
     if portfolios is None:

@@ -10,6 +10,7 @@ mean       (none)             a constant, common to all regimes
            ar1 ma1 arma11     any orders; above nine, as in arma12.1
            arima011           with differencing
            sarima101.011.5    seasonal: pdq.PDQ.season
+           x arx1 armax11     with the inputs of --input as regressors
 
 regimes    ms2 ms3            Markov switching; each regime runs its own recursion (Haas et al.)
            gray2 klaassen2    recursions that start each day from an average variance
@@ -18,6 +19,8 @@ dynamics   garch              variance from squared returns
            gjr                with a leverage term
            egarch             log variance, from standardised returns
            tgarch             standard deviation, from absolute returns
+           garchx gjrx        with the inputs of --input in the variance
+           egarchx            with them in the log variance
            gas gaslev         score-driven scale, without and with leverage
 
 law        norm snorm         normal, and skewed
@@ -42,6 +45,8 @@ factors    [msK-]fhmvQ                          Q latent factors with GQARCH var
            [msK-]factorQ[-mixM]                 constant variances, with M mixture components
            mvnormal                             a constant normal law
            -likeliest -mc25000                  suffixes: one regime only; VaR by simulation
+
+MODEL@METHOD gives one model a method of its own, as in ms2-gjr-std@map.
 
 Examples: gjr-std  zero-ms2-egarch-sged  ms2-gas-sstd+gpd  ms2-gas-copula-t  ms2-fhmv2"""
 

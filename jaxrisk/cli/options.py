@@ -25,7 +25,16 @@ _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("estimation")
-    group.add_argument("--method", help="mle (default), em, map, nuts or ram")
+    group.add_argument(
+        "--method", help="mle (default), em, map, nuts or ram; or write MODEL@METHOD"
+    )
+    group.add_argument(
+        "--input",
+        action="append",
+        dest="inputs",
+        metavar="NAME|FILE",
+        help="for models such as gjrx-std: a column of the source, or a table; repeatable",
+    )
     group.add_argument(
         "--init",
         help="start the variance from the 'sample' (default), or from its 'unconditional' value "

@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from jaxrisk.cli import options
-from jaxrisk.cli.inputs import read_inputs
+from jaxrisk.cli.positions import read_data
 from jaxrisk.cli.sources import add_source_arguments
 from jaxrisk.cli.text import table
 
@@ -44,17 +44,22 @@ def run(args: argparse.Namespace) -> None:
     options.start_jax(args.devices)
     from jaxrisk.data.export import write_csv
     from jaxrisk.inference.selection import select
-    from jaxrisk.models import as_model, model_grid
+    from jaxrisk.models import model_grid
 
     grid = options.given(args, *_GRID)
     names = args.models or []
     if grid or not names:
         grid.setdefault("regimes", [1, 2])
         names = [*names, *model_grid(**grid)]
-    models = [as_model(name) for name in dict.fromkeys(names)]
-    data, _ = read_inputs(args, args.sources, models[0].multivariate, many=False)
+    models = list(dict.fromkeys(names))
+    returns, inputs, _ = read_data(args, args.sources, models[0], many=False)
     ranking = select(
-        models, data, args.criterion, progress=True, **options.estimation_settings(args)
+        models,
+        returns,
+        args.criterion,
+        inputs=inputs,
+        progress=True,
+        **options.estimation_settings(args),
     )
     if args.csv:
         write_csv(ranking, sys.stdout)

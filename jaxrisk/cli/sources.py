@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxrisk.data.options import ReadOptions
-    from jaxrisk.data.quotes import Quotes
+    from jaxrisk.data.series.quotes import Quotes
 
 
 def add_format_arguments(parser: argparse.ArgumentParser) -> None:
@@ -74,17 +74,22 @@ def _tell(note: str) -> None:
     print(f"jaxrisk: {note}", file=sys.stderr)
 
 
-def read_quotes(sources: Sequence[str], args: argparse.Namespace, **how: bool) -> "list[Quotes]":
+def read_quotes(
+    sources: Sequence[str], args: argparse.Namespace, inputs: Sequence[str] = (), **how: bool
+) -> "list[Quotes]":
     """The series as they were quoted, with a line on stderr for each source."""
-    from jaxrisk.data.bundled import PRICE_COLUMNS
     from jaxrisk.data.gathering import gather
+    from jaxrisk.data.input_columns import split_specs, with_files
     from jaxrisk.data.reading import warn_of_doubts
+    from jaxrisk.data.series.bundled import PRICE_COLUMNS
 
-    readings = gather(sources, args.column, read_options(args), **how)
+    columns, files = split_specs(inputs)
+    readings = gather(sources, args.column, read_options(args), inputs=columns, **how)
     for reading in readings:
         _tell(reading.note())
     warn_of_doubts([q for r in readings if r.source not in PRICE_COLUMNS for q in r.series])
-    return [quotes for reading in readings for quotes in reading.series]
+    found = [quotes for reading in readings for quotes in reading.series]
+    return with_files(found, files, read_options(args))
 
 
 def read_sources(
@@ -95,9 +100,19 @@ def read_sources(
     A table that is read whole loses, with a warning, a series that cannot be read, so that one
     bad column does not stop a sweep.
     """
-    found = read_quotes(sources, args, many=many, skip_bad=many)
+    return _returns(_read_series(sources, args, many, ()))
+
+
+def _read_series(
+    sources: list[str], args: argparse.Namespace, many: bool, inputs: Sequence[str]
+) -> "list[Quotes]":
+    found = read_quotes(sources, args, inputs, many=many, skip_bad=many)
     if len(found) > 1 and not many:
         raise InputError(f"this takes one series, and {len(found)} sources were given")
+    return found
+
+
+def _returns(found: "list[Quotes]") -> "dict[str, pd.Series]":
     return {
         q.name: q.returns() if q.is_dated else q.returns().reset_index(drop=True) for q in found
     }
@@ -113,3 +128,19 @@ def read_aligned(sources: list[str], args: argparse.Namespace) -> "pd.DataFrame"
     if len(found) > 1:
         _tell(note)
     return frame
+
+
+def read_with_inputs(
+    sources: list[str], args: argparse.Namespace, *, many: bool
+) -> "tuple[dict[str, pd.Series], dict[str, pd.DataFrame] | None]":
+    """What `read_sources` gives, and each series' inputs if `--input` asks for any."""
+    found = _read_series(sources, args, many, args.inputs or ())
+    inputs = {}
+    for quotes in found:
+        if (table := quotes.inputs) is not None:
+            # Without dates, an input belongs to the return of its own row.
+            rows = quotes.returns().index
+            inputs[quotes.name] = (
+                table if quotes.is_dated else table.reindex(rows).reset_index(drop=True)
+            )
+    return _returns(found), inputs or None

@@ -58,7 +58,7 @@ def _value(key: str, value: Any, action: argparse.Action, folder: Path) -> Any:
     except (ValueError, argparse.ArgumentTypeError):
         raise InputError(f"{key} cannot be {value!r}") from None
     # Paths are relative to the sweep file, so that it runs from anywhere.
-    if action.dest in ("sources", "weights", "out"):
+    if action.dest in ("sources", "weights", "inputs", "out"):
         items = [
             str(folder / i) if action.dest == "out" or (folder / i).exists() else i for i in items
         ]

@@ -1,6 +1,6 @@
 """Returns from bundled series and from files as people save them."""
 
-from jaxrisk.data.bundled import load
 from jaxrisk.data.reading import read
+from jaxrisk.data.series.bundled import load
 
 __all__ = ["load", "read"]

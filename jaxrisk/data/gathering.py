@@ -7,14 +7,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jaxrisk.data.bundled import PRICE_COLUMNS, load_prices
-from jaxrisk.data.columns import Table
-from jaxrisk.data.files import file_stem
+from jaxrisk.data import input_columns
+from jaxrisk.data.files.opening import file_stem
 from jaxrisk.data.options import ReadOptions
-from jaxrisk.data.quotes import Quotes, period, usable
 from jaxrisk.data.reading import Reading, choose, named_after_file, read_choices, unknown_column
-from jaxrisk.data.selection import named_series, names_in, which_column
-from jaxrisk.data.tables import naming, open_table
+from jaxrisk.data.series.bundled import PRICE_COLUMNS, load_prices, load_table
+from jaxrisk.data.series.quotes import Quotes, period, usable
+from jaxrisk.data.tables.columns import Table
+from jaxrisk.data.tables.finding import naming, open_table
+from jaxrisk.data.tables.selection import named_series, names_in, which_column
 from jaxrisk.errors import InputError
 
 
@@ -30,8 +31,10 @@ def _is_bundled(source: str) -> bool:
     return False
 
 
-def _bundled(name: str, options: ReadOptions) -> Reading:
-    return Reading(name, [usable(Quotes(load_prices(name), True, PRICE_COLUMNS[name]), options)])
+def _bundled(name: str, options: ReadOptions, inputs: Sequence[str]) -> Reading:
+    quotes = usable(Quotes(load_prices(name), True, PRICE_COLUMNS[name]), options)
+    columns = input_columns.bundled_inputs(load_table(name), inputs) if inputs else None
+    return Reading(name, [replace(quotes, inputs=columns)])
 
 
 def _offered(table: Table, names: Sequence[str]) -> list[str]:
@@ -60,10 +63,12 @@ def gather(
     *,
     many: bool,
     skip_bad: bool = False,
+    inputs: Sequence[str] = (),
 ) -> list[Reading]:
     """What each source gives. Each of `names` must be in some source.
 
-    Unless `many`, a table of several series is an error.
+    Unless `many`, a table of several series is an error. `inputs` names columns that go with each
+    series, and are no series themselves.
     """
     period(options)
     readings, unmatched, known = [], set(names or ()) - {"all"}, []
@@ -72,10 +77,10 @@ def gather(
             known.append(source)
             own = (source, PRICE_COLUMNS[source].lower())
             unmatched -= {name for name in names or () if name.lower() in own}
-            readings.append(_bundled(source, options))
+            readings.append(_bundled(source, options, inputs))
             continue
         with naming(source):
-            table = open_table(source, options)
+            table, aside = input_columns.set_aside(open_table(source, options), inputs)
             offered = None if names is None else _offered(table, names)
             known += names_in(table)
             unmatched -= set(offered or ())
@@ -84,7 +89,15 @@ def gather(
                 raise which_column([choice.name for choice in choices])
             choices = named_after_file(table, choices)
             unnamed = names is None or "all" in names
-            readings.append(read_choices(source, table, choices, skip_bad=skip_bad and unnamed))
+            reading = read_choices(source, table, choices, skip_bad=skip_bad and unnamed)
+            if inputs:
+                instruments = {choice.name: choice.column.instrument for choice in choices}
+                series = [
+                    replace(q, inputs=input_columns.inputs_of(table, aside, instruments[q.name]))
+                    for q in reading.series
+                ]
+                reading = replace(reading, series=series)
+            readings.append(reading)
     if unmatched:
         raise unknown_column(min(unmatched), list(dict.fromkeys(known)))
     return _distinctly_named(readings)

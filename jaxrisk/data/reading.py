@@ -9,13 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from jaxrisk.data import quotes as quoted
-from jaxrisk.data.columns import Table
-from jaxrisk.data.dates import show_date
+from jaxrisk.data.cells.dates import show_date
+from jaxrisk.data.cells.vocabulary import Role
 from jaxrisk.data.options import ReadOptions
-from jaxrisk.data.quotes import Quotes
-from jaxrisk.data.screening import doubts
-from jaxrisk.data.selection import (
+from jaxrisk.data.series import quotes as quoted
+from jaxrisk.data.series.quotes import Quotes
+from jaxrisk.data.series.screening import doubts
+from jaxrisk.data.tables.columns import Table
+from jaxrisk.data.tables.finding import naming, open_table
+from jaxrisk.data.tables.selection import (
     Choice,
     default_series,
     listing,
@@ -23,8 +25,6 @@ from jaxrisk.data.selection import (
     names_in,
     which_column,
 )
-from jaxrisk.data.tables import naming, open_table
-from jaxrisk.data.vocabulary import Role
 from jaxrisk.errors import InputError, JaxriskWarning, unknown
 
 _MOST_WARNINGS = 10
@@ -182,6 +182,15 @@ def read(
         decimal, separator, encoding: Of the text; the decimal mark is `"."` or `","`.
         sheet: A workbook's sheet, by name or by position from 1.
         duplicates: `"first"` or `"last"` keeps that row of a date that has different values.
+
+    Returns:
+        A Series, or a DataFrame for several columns.
+
+    Example:
+        >>> prices = pd.Series([100, 110], pd.date_range("2024-01-02", periods=2, name="date"))
+        >>> prices.to_frame("close").to_csv("prices.csv")
+        >>> jaxrisk.read("prices.csv").round(2).tolist()
+        [9.53]
     """
     options = ReadOptions(
         returns=returns,

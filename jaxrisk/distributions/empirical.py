@@ -13,6 +13,14 @@ class Empirical(Law):
 
     Quantiles interpolate linearly between order statistics, as NumPy's do by default, and ES is
     the mean of the values at or beyond the quantile.
+
+    Args:
+        values: The sample.
+        count: How many of them are real; by default all.
+
+    Example:
+        >>> float(Empirical([-2.0, 0.0, 2.0]).quantile(0.25))
+        -1.0
     """
 
     values: Float[Array, " size"] = given()

@@ -24,6 +24,13 @@ class Law(eqx.Module):
     A subclass must give `logpdf`. The rest follows by quadrature and root-finding, and can be
     overridden with closed forms. A model's shocks are taken to have mean 0 and variance 1, unless
     the law overrides `mean` and `variance`.
+
+    Example:
+        >>> class Laplace(Law):
+        ...     def logpdf(self, x):
+        ...         return -abs(x) * 2**0.5 - np.log(2) / 2
+        >>> round(float(Laplace().quantile(0.01)), 2)
+        -2.77
     """
 
     @abc.abstractmethod
@@ -128,7 +135,17 @@ def _quantile_jvp(primals: tuple, tangents: tuple) -> tuple[Value, Value]:
 
 
 class LocationScale(Law):
-    """The law of `location + scale * Z`, with Z from `shock`: what most models predict."""
+    """The law of `location + scale * Z`, with Z from `shock`: what most models predict.
+
+    Args:
+        shock: The law of Z.
+        location, scale: The shift and the stretch.
+        inverse_scale: 1 / scale, which may be given in its place.
+
+    Example:
+        >>> float(LocationScale(Normal(), 1.0, 2.0).variance)
+        4.0
+    """
 
     shock: Law
     location: Scalar | float

@@ -11,7 +11,16 @@ from jaxrisk_kernels.markov import Regimes, hamilton_step, total
 
 
 class Mixture(Law):
-    """`components[k]` with probability `weights[k]`. Its quantiles are roots of its CDF."""
+    """`components[k]` with probability `weights[k]`. Its quantiles are roots of its CDF.
+
+    Args:
+        weights: Probabilities that sum to one.
+        components: A law for each.
+
+    Example:
+        >>> Mixture((0.75, 0.25), (Normal(), LocationScale(Normal(), 0.0, 2.0))).variance
+        1.75
+    """
 
     weights: Regimes
     components: tuple[Law, ...]

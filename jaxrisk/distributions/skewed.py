@@ -16,6 +16,17 @@ class Skewed(Law):
 
     `xi` < 1 has the longer left tail. `snorm`, `sstd` and `sged` skew `Normal`, `StudentT`
     and `GED`.
+
+    It is the skewing of Fernandez and Steel (1998), standardised again to mean 0 and variance 1.
+
+    Args:
+        base: The symmetric law.
+        xi: From 0.1 to 10.
+
+    Example:
+        >>> law = Skewed(Normal(), 0.8)
+        >>> bool(law.quantile(0.01) < -law.quantile(0.99))
+        True
     """
 
     base: Law

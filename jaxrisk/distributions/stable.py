@@ -24,6 +24,10 @@ class Stable(Law):
         tail_index: a, from 1.1 to 2. Tail probabilities fall as |x|^-a. At 2 the law is normal
             with variance 2, whatever the skew.
         skew: From -1 to 1. The left tail is the heavier one if it is negative.
+
+    Example:
+        >>> float(Stable(2.0).variance), float(Stable(1.8).variance)
+        (2.0, inf)
     """
 
     tail_index: Scalar = param(1.85, Interval(LOWEST_INDEX, 2.0, bend=-2.0))

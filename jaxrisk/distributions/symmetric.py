@@ -22,7 +22,12 @@ class Symmetric(Law):
 
 
 class Normal(Symmetric):
-    """The standard normal law, `norm`."""
+    """The standard normal law, `norm`.
+
+    Example:
+        >>> round(float(Normal().quantile(0.01)), 3)
+        -2.326
+    """
 
     def logpdf(self, x: Value) -> Value:
         return -0.5 * x * x - 0.5 * math.log(2 * math.pi)
@@ -45,7 +50,15 @@ class Normal(Symmetric):
 
 
 class StudentT(Symmetric):
-    """Student's t with `nu` degrees of freedom, scaled to variance 1: `std`."""
+    """Student's t with `nu` degrees of freedom, scaled to variance 1: `std`.
+
+    Args:
+        nu: From 2.1 to 500. The smaller it is, the heavier the tails.
+
+    Example:
+        >>> round(float(StudentT(5.0).quantile(0.01)), 2)
+        -2.61
+    """
 
     nu: Scalar = param(8.0, Interval(2.1, 500.0, reciprocal=True))
 
@@ -76,6 +89,13 @@ class GED(Symmetric):
     """The generalised error law, `ged`: density proportional to exp(-|x / w|^nu).
 
     `nu` = 2 is the normal law and `nu` = 1 is Laplace's.
+
+    Args:
+        nu: The shape, from 0.7 to 50. The width w follows from it and the unit variance.
+
+    Example:
+        >>> round(float(GED(2.0).cdf(0.0)), 3)
+        0.5
     """
 
     nu: Scalar = param(1.5, Interval(0.7, 50.0, reciprocal=True))

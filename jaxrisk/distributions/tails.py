@@ -54,6 +54,10 @@ class Tail:
         threshold: The probability whose sample quantile is the threshold; by default 0.95.
         block: The days in a block; by default 5.
         method: "mle" or "lmoments". Only "gpd" and "gev" have both, and default to "mle".
+
+    Example:
+        >>> Tail.of("gev21").block
+        21
     """
 
     family: str = "gpd"

@@ -1,26 +1,30 @@
 """Refuse a fit that cannot work, before anything is compiled."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxrisk.data.series import check_varies
+from jaxrisk.data.series.checks import check_varies
+from jaxrisk.data.series.inputs import matched
 from jaxrisk.errors import InputError
-from jaxrisk.models import Model
+from jaxrisk.models import Model, core
+from jaxrisk.parameters.inputs import input_names, variance_inputs
 from jaxrisk.parameters.leaves import follow
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.window import Window
+from jaxrisk.window import Input, Window
 
 LEAST_OBSERVATIONS = 30
 _OBSERVATIONS_PER_PARAMETER = 5
-# A model of hundreds of weights relies on other things than sample size; do not scale the demand.
+# The demand stops growing here: a network of hundreds of weights is not judged by their number.
 _MOST_DEMANDED = 100
 
 
 def check_length(model: Model, observations: int, init: str, what: str) -> None:
-    free = ParameterSpace(model.first_stage()).size
+    free = ParameterSpace(core.first_stage(model)).size
     needed = int(np.clip(_OBSERVATIONS_PER_PARAMETER * free, LEAST_OBSERVATIONS, _MOST_DEMANDED))
-    needed = max(needed, model.least_observations) + model.conditioning(init)
+    needed = max(needed, core.least_observations(model)) + core.conditioning(model, init)
     if observations < needed:
         raise InputError(
             f"too few observations: {model.name} needs at least {needed}, "
@@ -42,15 +46,31 @@ def check_columns(table: pd.DataFrame) -> None:
         )
 
 
-def check_fixed(model: Model, values: np.ndarray) -> None:
+def check_fixed(model: Model, values: np.ndarray, inputs: pd.DataFrame | None = None) -> None:
     """Fixed values must be admissible, with each other and at the scale of the data."""
     space = ParameterSpace(model)
     if not space.fixed_leaves:
         return
     moments = (jnp.asarray(values.mean(axis=0)), jnp.asarray(values.var(axis=0)))
-    for leaf in space.inadmissible(Window(jnp.asarray(values[:1]), None, *moments, "sample")):
+    columns = {
+        str(name): Input(*map(jnp.asarray, (column[:1], column.mean(), column.var())))
+        for name, column in (() if inputs is None else inputs.items())
+    }
+    window = Window(jnp.asarray(values[:1]), None, *moments, "sample", columns or None)
+    for leaf in space.inadmissible(window):
         value = np.asarray(follow(model, leaf.path)).tolist()
         raise InputError(
             f"{leaf.name} is fixed at {value}, outside the range that {model.name} allows for it; "
             "check its units, and that the model stays stationary"
         )
+
+
+def checked_inputs(
+    models: Sequence[Model], table: pd.DataFrame | None, returns: pd.Series
+) -> pd.DataFrame | None:
+    """The inputs that the models read, on the dates of the returns; None if they read none."""
+    if not (names := input_names(models)):
+        return None
+    if table is None:
+        raise InputError(f"{returns.name} has no inputs; it needs {', '.join(names)}")
+    return matched(table, returns, names, variance_inputs(models))

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk.compilation import compiled
-from jaxrisk.data.series import as_series, check_varies
+from jaxrisk.data.series.checks import as_series, check_varies
 from jaxrisk.distributions.extreme_fits import GREATEST_SHAPE, LEAST_SHAPE, Extremes
 from jaxrisk.distributions.sides import Side
 from jaxrisk.distributions.tails import Tail, side_parameters
 from jaxrisk.errors import InputError, JaxriskWarning, check_choice, check_count
-from jaxrisk.runtime import in_float64, to_host
+from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.runtime.precision import in_float64
 from jaxrisk_kernels.sorting import sort_ascending
 
 _RESAMPLES = 1000
@@ -39,6 +40,13 @@ def fit_extremes(
 
     Raises:
         InputError: If the data or a setting cannot be used.
+
+    Returns:
+        An `ExtremeFit`.
+
+    Example:
+        >>> jaxrisk.fit_extremes(jaxrisk.load("sp500"), "gpd").n_extremes
+        252
     """
     tail, returns = Tail.of(tail), as_series(data)
     upper = check_choice("side", side, ("long", "short")) == "short"
@@ -99,6 +107,11 @@ class ExtremeFit:
     Attributes:
         params: The estimates by name. A positive `shape` is a heavy tail.
         loglik: Of the extreme losses at the estimates, whatever the method.
+
+    Example:
+        >>> fit = jaxrisk.fit_extremes(jaxrisk.load("sp500"), "gpd")
+        >>> bool(fit.params["shape"] > 0)
+        True
     """
 
     tail: Tail

@@ -1,27 +1,9 @@
-"""Steps of estimation that a family of models may replace with its own."""
+"""The families of portfolio models have estimators and results of their own."""
 
-import functools
-import importlib
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
-
-from jaxrisk.models import Model
-
-Result = TypeVar("Result")
-
-# They register themselves on import, which a fit to one series need not wait for.
-_PORTFOLIO_FAMILIES = ("factors", "two_step")
+from jaxrisk.models import Model, core
 
 
-class ByFamily(Generic[Result]):
-    """`functools.singledispatch` on a model."""
-
-    def __init__(self, usual: Callable[..., Result]) -> None:
-        self._dispatch = functools.singledispatch(usual)
-        self.register = self._dispatch.register
-
-    def __call__(self, model: Model, *args: Any) -> Result:
-        if model.multivariate:
-            for family in _PORTFOLIO_FAMILIES:
-                importlib.import_module(f"jaxrisk.inference.{family}")
-        return self._dispatch(model, *args)
+def load_family(model: Model) -> None:
+    """Importing those families registers them. A fit to one series need not wait for that."""
+    if core.has_assets(model):
+        from jaxrisk.inference import factors, two_step  # noqa: F401

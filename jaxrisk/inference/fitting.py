@@ -1,29 +1,34 @@
 """`jaxrisk.fit`."""
 
 import warnings
-from typing import Any
+from typing import Any, Unpack
 
-from jaxrisk.data.series import as_series, as_table, check_varies
-from jaxrisk.errors import JaxriskWarning, check_choice, check_count
-from jaxrisk.inference.checks import check_columns, check_fixed, check_length
-from jaxrisk.inference.estimator import Method
-from jaxrisk.inference.methods import as_method
-from jaxrisk.inference.result import Fit, Sample
-from jaxrisk.models import Model, as_model
-from jaxrisk.runtime import Devices, in_float64
+from jaxrisk.data.series.checks import as_series, as_table, check_varies
+from jaxrisk.data.series.inputs import by_series
+from jaxrisk.errors import InputError, JaxriskWarning, check_choice, check_count
+from jaxrisk.inference.checks import check_columns, check_fixed, check_length, checked_inputs
+from jaxrisk.inference.methods.base import Method
+from jaxrisk.inference.methods.names import ModelSpec, Options, candidates
+from jaxrisk.inference.results.fit import Fit
+from jaxrisk.inference.results.sample import Sample
+from jaxrisk.models import Model, core
+from jaxrisk.parameters.inputs import for_inputs, takes_inputs
+from jaxrisk.runtime.devices import Devices
+from jaxrisk.runtime.precision import in_float64
 from jaxrisk.window import INITS
 
 
 @in_float64
 def fit(
-    model: str | Model,
+    model: ModelSpec,
     data: Any,
     method: str | Method = "mle",
     init: str = "sample",
     seed: int = 0,
     *,
+    inputs: Any = None,
     devices: int | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Fit:
     """Estimate a model on a series of returns.
 
@@ -31,29 +36,52 @@ def fit(
         model: A name such as "ms2-gjr-std", or a model object.
         data: Returns in any unit, oldest first: a Series or an array, or a DataFrame for a
             portfolio model. Results come back in the same unit.
-        method: "mle", "em", "map", "nuts" or "ram".
+        method: "mle", "em", "map", "nuts" or "ram", or a `Method` with its settings.
         init: "sample" starts the variance from the data's. "unconditional" starts from the
             long-run value and leaves the first return out of the likelihood, as R's MSGARCH does.
         seed: Fixes the random starts, draws and simulated paths.
+        inputs: A DataFrame with a column for each input. Its row dated t holds what was known at
+            the close of t; do not lag it. A model that reads no inputs ignores it.
         devices: How many devices a sampler's chains are spread over; by default all.
         **options: The method's settings, such as `starts=` or `draws=`; or `bootstrap=N`.
+
+    Returns:
+        A `Fit`, or the subclass that suits the method and the model.
 
     Raises:
         InputError: If the data or a setting cannot be used. A fit that ends badly does not raise:
             it warns, and its `status` says why.
+
+    Example:
+        >>> fit = jaxrisk.fit("gjr-std", jaxrisk.load("sp500")[-1000:])
+        >>> fit.forecast(levels=0.01)["var"].round(1).item()
+        -4.4
     """
-    model, chosen = as_model(model), as_method(method, options)
-    check_choice("init", init, INITS)
-    returns = as_table(data) if model.multivariate else as_series(data)
-    if model.multivariate:
-        check_columns(returns)
-        model = model.for_columns(list(returns))
-    check_length(model, len(returns), init, "the data")
-    if not model.multivariate:
-        check_varies(returns)
-    check_fixed(model.first_stage(), returns.to_numpy())
-    sample = Sample(returns, init, check_count("seed", seed, 0, 2**32 - 1))
-    result = chosen.fit(model, sample, Devices(devices))
+    chosen, *others = candidates(model, method, options, fit)
+    if others:
+        raise InputError("fit takes one model; jaxrisk.select fits and ranks several")
+    sized, sample = prepared(chosen.model, data, inputs, init, seed)
+    result = chosen.method.fit(sized, sample, Devices(devices))
     if message := result.warning():
         warnings.warn(message, JaxriskWarning, stacklevel=3)
     return result
+
+
+def prepared(model: Model, data: Any, inputs: Any, init: str, seed: int) -> tuple[Model, Sample]:
+    """The model, shaped for the data's columns and inputs; and that data, checked."""
+    check_choice("init", init, INITS)
+    returns: Any = as_table(data) if core.has_assets(model) else as_series(data)
+    if core.has_assets(model):
+        check_columns(returns)
+        model = core.for_columns(model, list(returns))
+    table = None
+    if takes_inputs(model) and inputs is not None:
+        table = by_series(inputs, [returns.name])[returns.name]
+    model = for_inputs(model, None if table is None else list(table), model.name)
+    model = core.for_levels(model, None)
+    check_length(model, len(returns), init, "the data")
+    if not core.has_assets(model):
+        check_varies(returns)
+    table = checked_inputs([model], table, returns)
+    check_fixed(core.first_stage(model), returns.to_numpy(), table)
+    return model, Sample(returns, init, check_count("seed", seed, 0, 2**32 - 1), table)

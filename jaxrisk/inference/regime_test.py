@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk.compilation import compiled
 from jaxrisk.errors import InputError, check_count
-from jaxrisk.inference.estimator import Workload
-from jaxrisk.inference.fitting import fit
-from jaxrisk.inference.mle import MLE
-from jaxrisk.models import Model, as_model
-from jaxrisk.runtime import Devices, in_float64
-from jaxrisk.window import Window
+from jaxrisk.inference.estimators.base import Workload
+from jaxrisk.inference.fitting import fit, prepared
+from jaxrisk.inference.methods.mle import MLE
+from jaxrisk.models import Model, as_model, core
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.runtime.devices import Devices
+from jaxrisk.runtime.precision import in_float64
+from jaxrisk.window import Window, input_values
 
 _MOST_VALUES = 200_000_000
 
@@ -29,18 +30,37 @@ def regime_test(
     replicates: int = 199,
     init: str = "sample",
     seed: int = 0,
+    inputs: Any = None,
 ) -> pd.Series:
     """The likelihood ratio of `model` against `null`, by default the same with one regime fewer.
 
     The ratio is not chi-square, as the extra regime's parameters vanish under the null. So its law
     is simulated: both models are fitted, each in one batch, to the data and to `replicates` series
     drawn from the fitted null (McLachlan, 1987). All get the same search for the maximum.
+
+    Args:
+        model: A switching model.
+        null: The smaller model.
+        replicates: How many series to draw.
+        returns, init, seed, inputs: As for `jaxrisk.fit`.
+
+    Returns:
+        The two log-likelihoods, the `statistic`, its 5% critical value and its `p_value`.
+
+    Example:
+        >>> y = jaxrisk.load("sp500")[-300:]
+        >>> test = jaxrisk.regime_test("zero-ms2-garch-norm", y, replicates=19)
+        >>> test["null"], test["replicates"]
+        ('zero-garch-norm', 19)
     """
     larger = as_model(model)
     smaller = as_model(_one_regime_fewer(larger.name) if null is None else null)
-    fitted = fit(smaller, returns, init=init, seed=seed)
-    if smaller.multivariate:
-        smaller, larger = fitted.template, larger.for_columns(list(fitted.returns))
+    for each in (smaller, larger):
+        core.require_law(each, "a likelihood ratio")
+    larger, sample = prepared(larger, returns, inputs, init, seed)
+    fitted = fit(smaller, returns, init=init, seed=seed, inputs=inputs)
+    smaller = fitted.template
+    x = (input_values(fitted.sample.window) or {}) | (input_values(sample.window) or {})
     check_count("replicates", replicates, 19, _MOST_VALUES // fitted.n_obs)
     devices = Devices()
     rows = -(-(replicates + 1) // devices.count)
@@ -48,12 +68,14 @@ def regime_test(
     samples = np.concatenate(
         [fitted.returns.to_numpy()[None], np.asarray(simulated).swapaxes(0, 1)]
     )
-    windows = devices.map(_window, init, samples[np.arange(rows * devices.count) % len(samples)])
+    windows = devices.map(
+        _window, (init, x), samples[np.arange(rows * devices.count) % len(samples)]
+    )
     workload = Workload(devices, rows, samples.shape[1:], seed, spacing=1)
     positions = np.arange(rows * devices.count)
     null_fits, full_fits = (
         MLE()
-        .estimator(each.first_stage(), workload)
+        .estimator(core.first_stage(each), workload)
         .refit(windows, positions <= replicates, positions, None)[0]
         for each in (smaller, larger)
     )
@@ -79,10 +101,11 @@ def _one_regime_fewer(name: str) -> str:
     return name.replace(match[0], f"{match[1]}{int(match[2]) - 1}-" if int(match[2]) > 2 else "")
 
 
-def _window(init: str, values: Array) -> Window:
-    return Window.of(values, init)
+def _window(shared: tuple[str, dict[str, Array]], values: Array) -> Window:
+    return Window.of(values, shared[0], inputs=shared[1])
 
 
 @compiled
 def _simulated(model: Model, window: Window, key: PRNGKeyArray, count: int) -> Array:
-    return model.sample_paths(model.init(window), key, len(window.values), count)
+    days, x = len(window.values), input_values(window)
+    return core.sample_paths(model, model.init(window), key, days, count, x)

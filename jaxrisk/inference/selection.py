@@ -1,31 +1,37 @@
 """Rank models by an information criterion."""
 
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 from tqdm import tqdm
 
-from jaxrisk.errors import InputError, JaxriskWarning, check_choice
-from jaxrisk.inference.estimator import Method
-from jaxrisk.inference.fitting import fit
-from jaxrisk.inference.methods import SAMPLERS
-from jaxrisk.models import Model, as_model
-from jaxrisk.runtime import Devices
+from jaxrisk.errors import InputError, check_choice
+from jaxrisk.inference.fitting import prepared
+from jaxrisk.inference.methods.base import Method
+from jaxrisk.inference.methods.names import METHODS, ModelSpec, Options, candidates
+from jaxrisk.inference.results.sample import Sample
+from jaxrisk.models import Model, core
+from jaxrisk.runtime.devices import Devices
+from jaxrisk.runtime.precision import in_float64
 
 CRITERIA = ("aic", "bic", "dic", "waic")
 
 
+@in_float64
 def select(
-    models: Sequence[str | Model],
+    models: Sequence[ModelSpec],
     data: Any,
     criterion: str = "bic",
     method: str | Method | None = None,
     *,
     progress: bool | None = None,
-    **options: Any,
+    inputs: Any = None,
+    init: str = "sample",
+    seed: int = 0,
+    devices: int | None = None,
+    **options: Unpack[Options],
 ) -> pd.DataFrame:
     """Fit each model, and rank them: the first row is the best.
 
@@ -33,40 +39,41 @@ def select(
         models: Names or objects; `jaxrisk.models.model_grid` makes all combinations of parts.
         criterion: "aic" or "bic"; or "dic" or "waic", which need a sampler.
         method: By default "mle", or "ram" for a criterion that needs a sampler.
-        **options: As for `jaxrisk.fit`. As many models as there are `devices` are fitted at once.
+        progress: Show a progress bar; by default, if stderr is a terminal.
+        devices: As many models as this are fitted at once; by default one for each device.
+        data, inputs, init, seed, **options: As for `jaxrisk.fit`.
 
     Returns:
         A row for each model, with its status, criteria, and `delta`, the criterion less the best.
         A fit whose likelihood is inflated by a collapsed variance ranks after the sound ones.
+
+    Example:
+        >>> jaxrisk.select(["ewma", "gjr-std"], jaxrisk.load("sp500")[-1000:])["model"].tolist()
+        ['gjr-std', 'ewma']
     """
     bayesian = check_choice("criterion", str(criterion).lower(), CRITERIA) in ("dic", "waic")
-    criterion, method = criterion.lower(), method or ("ram" if bayesian else "mle")
-    if bayesian and getattr(method, "name", method) not in SAMPLERS:
-        raise InputError(f"{criterion} needs posterior draws; use method {' or '.join(SAMPLERS)}")
-    candidates = [
-        as_model(model) for model in ([models] if isinstance(models, str | Model) else models)
-    ]
-    if not candidates:
-        raise InputError("no model was given")
-    hidden = None if progress is None else not progress
-    workers = min(Devices(options.get("devices")).count, len(candidates))
-    if workers > 1:
-        options["devices"] = 1
+    criterion = criterion.lower()
+    chosen = candidates(models, method or ("ram" if bayesian else "mle"), options, select)
+    if bayesian and not all(each.method.samples for each in chosen):
+        samplers = " or ".join(name for name, kind in METHODS.items() if kind.samples)
+        raise InputError(f"{criterion} needs posterior draws; use method {samplers}")
+    for each in chosen:
+        core.require_law(each.model, "an information criterion")
+    jobs = [(each.method, *prepared(each.model, data, inputs, init, seed)) for each in chosen]
+    workers = min(Devices(devices).count, len(jobs))
 
-    def row(model: Model) -> dict[str, Any]:
-        result = fit(model, data, method, **options)
-        names = ("status", "n_params", "loglik", *CRITERIA, "rhat_max", "ess_min")
-        return {"model": model.name} | {n: getattr(result, n) for n in names if hasattr(result, n)}
+    @in_float64
+    def row(job: tuple[Method, Model, Sample]) -> dict[str, Any]:
+        result = job[0].fit(job[1], job[2], Devices(1 if workers > 1 else devices))
+        return {"model": job[1].name, "status": result.status} | result.criteria()
 
     # Most of the time is compilation, which one fit cannot spread over cores.
-    pool = ThreadPoolExecutor(workers)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxriskWarning)  # the table has each status
-        try:
-            each = pool.map(row, candidates) if workers > 1 else map(row, candidates)
-            rows = list(tqdm(each, total=len(candidates), unit=" models", disable=hidden))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+    pool, hidden = ThreadPoolExecutor(workers), None if progress is None else not progress
+    try:
+        fitted = pool.map(row, jobs) if workers > 1 else map(row, jobs)
+        rows = list(tqdm(fitted, total=len(jobs), unit=" models", disable=hidden))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
     table = pd.DataFrame(rows)
     degenerate = table["status"].isin(["variance_floor", "failed"]) | table[criterion].isna()
     table = table.assign(degenerate=degenerate).sort_values(

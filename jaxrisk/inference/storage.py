@@ -1,7 +1,6 @@
-"""Fits as JSON: names and numbers only, so that a file outlives the classes that wrote it."""
+"""`jaxrisk.open_fit`."""
 
 import json
-import math
 import os
 from pathlib import Path
 from typing import Any
@@ -9,55 +8,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrisk.data.atomic import written_atomically
 from jaxrisk.errors import InputError
-from jaxrisk.inference.estimator import Estimates
-from jaxrisk.inference.result import Fit, Sample
-from jaxrisk.models import Model, as_model
-from jaxrisk.models.names import defined_by_name
+from jaxrisk.inference.bayes.result import from_draws
+from jaxrisk.inference.bootstrap.result import bootstrapped, with_replicates
+from jaxrisk.inference.estimators.base import Estimates
+from jaxrisk.inference.families import load_family
+from jaxrisk.inference.results.fit import Fit, built_fit
+from jaxrisk.inference.results.sample import Sample
+from jaxrisk.inference.results.writing import FORMAT, FORMAT_VERSION
+from jaxrisk.models import Model, as_model, core
+from jaxrisk.parameters.inputs import for_inputs
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import in_float64
+from jaxrisk.runtime.precision import in_float64
 from jaxrisk.status import Status
-from jaxrisk.version import __version__
-
-FORMAT = "jaxrisk fit"
-FORMAT_VERSION = 1
-
-
-def save_fit(fit: Fit, path: str | os.PathLike) -> None:
-    content: dict[str, Any] = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "jaxrisk": __version__,
-        "model": fit.template.name,
-        "defined_by_name": defined_by_name(fit.template, fit.returns.shape[-1]),
-        "method": fit.method,
-        "init": fit.sample.init,
-        "seed": fit.sample.seed,
-        "status": fit.status,
-        "loglik": _plain(fit.loglik),
-        "evaluations": fit.evaluations,
-        "params": {name: _plain(value) for name, value in fit.params.items()},
-        "index": _index_record(fit.returns.index),
-        "returns": _columns(pd.DataFrame(fit.returns)),
-    }
-    if hasattr(fit, "draws"):
-        content["posterior"] = {
-            "chains": fit.draws.index.levshape[0],
-            "interval": fit.interval,  # type: ignore[attr-defined]
-            "draws": _columns(fit.draws),
-            "sample_stats": _columns(fit.sample_stats),  # type: ignore[attr-defined]
-        }
-    if hasattr(fit, "replicates"):
-        settings = {name: getattr(fit, name) for name in ("design", "interval")}
-        content["bootstrap"] = settings | {"replicates": _columns(fit.replicates)}
-    with written_atomically(Path(path)) as temporary:
-        temporary.write_text(json.dumps(content, allow_nan=False), encoding="utf-8")
 
 
 @in_float64
 def open_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
-    """Read what `fit.save` wrote. A fit of a model object needs that object again, as `model`."""
+    """Read what `fit.save` wrote, without estimating again.
+
+    Args:
+        path: The JSON file.
+        model: For a fit of a model object, that object again.
+
+    Returns:
+        The fit, of the class that was saved.
+
+    Example:
+        >>> jaxrisk.fit("ewma", jaxrisk.load("sp500")[-1000:]).save("fit.json")
+        >>> jaxrisk.open_fit("fit.json").n_obs
+        1000
+    """
     try:
         content = json.loads(Path(path).read_text(encoding="utf-8"))
         if content["format"] != FORMAT:
@@ -79,20 +60,24 @@ def open_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
 def _restored(content: dict[str, Any], given: Model | None) -> Fit:
     if given is None and not content["defined_by_name"]:
         raise InputError(f"{content['model']} was a model object; pass that object as model=")
-    model = as_model(content["model"] if given is None else given)
+    name = content["model"]
+    model = as_model(name.partition("@")[0]).named(name) if given is None else as_model(given)
+    load_family(model)
     table = pd.DataFrame(content["returns"], _index(content["index"]), dtype=float)
-    model = model.for_columns(list(table)) if model.multivariate else model
-    sample = Sample(
-        table if model.multivariate else table.iloc[:, 0], content["init"], content["seed"]
+    # Format 1 has neither inputs nor levels.
+    inputs = (
+        pd.DataFrame(content["inputs"], table.index, dtype=float) if content.get("inputs") else None
     )
-    space = ParameterSpace(model.first_stage())
+    model = for_inputs(core.for_columns(model, list(table)), content.get("inputs"), model.name)
+    model = core.for_levels(model, content.get("levels"))
+    returns = table if core.has_assets(model) else table.iloc[:, 0]
+    sample = Sample(returns, content["init"], content["seed"], inputs)
+    space = ParameterSpace(core.first_stage(model))
     if missing := [name for name in space.names if name not in content["params"]]:
         raise InputError(
             f"the file has no {missing[0]}: it is a fit of {content['model']}, not of {model.name}"
         )
     if posterior := content.get("posterior"):
-        from jaxrisk.inference.bayes.result import from_draws
-
         draws, stats = (pd.DataFrame(posterior[name]) for name in ("draws", "sample_stats"))
         shape = (posterior["chains"], len(draws) // posterior["chains"])
         draws.index = stats.index = pd.MultiIndex.from_product(
@@ -113,38 +98,13 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
         Status[content["status"].upper()],
         content["evaluations"],
     )
-    fit = sample.result(
-        model, content["method"], Estimates(space.unflatten(values), values, *numbers)
-    )
+    estimates = Estimates(space.unflatten(values), values, *numbers)
+    resampler = bootstrapped if content["method"] in ("mle", "em") else None
+    fit = built_fit(model, sample, content["method"], estimates, resampler)
     if bootstrap := content.get("bootstrap"):
-        from jaxrisk.inference.bootstrap import with_replicates
-
         replicates = pd.DataFrame(bootstrap["replicates"], dtype=float)[space.names].to_numpy()
         return with_replicates(fit, replicates, bootstrap["design"], bootstrap["interval"])
     return fit
-
-
-def _plain(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _columns(frame: pd.DataFrame) -> dict[str, list]:
-    return {
-        str(name): [_plain(value) for value in column.tolist()] for name, column in frame.items()
-    }
-
-
-def _index_record(index: pd.Index) -> dict[str, Any]:
-    name = None if index.name is None else str(index.name)
-    if not isinstance(index, pd.DatetimeIndex):
-        return {"name": name, "positions": index.tolist()}
-    zone = None if index.tz is None else str(index.tz)
-    return {
-        "name": name,
-        "dates": [date.isoformat() for date in index],
-        "unit": index.unit,
-        "zone": zone,
-    }
 
 
 def _index(record: dict[str, Any]) -> pd.Index:

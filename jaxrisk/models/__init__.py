@@ -3,51 +3,62 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxrisk.models.baselines import EWMA, HistoricalSimulation, StaticNormal
-from jaxrisk.models.collapsed import Gray, Klaassen
-from jaxrisk.models.egarch import EGARCH
-from jaxrisk.models.garch import GARCH, GJR, TGARCH
-from jaxrisk.models.gas import GAS
-from jaxrisk.models.means import ARMA, Constant
+from jaxrisk.models.core import Model, Search
+from jaxrisk.models.core.loss import FittedByLoss, TailForecast
+from jaxrisk.models.core.model import ReadsInputs
+from jaxrisk.models.means.arma import ARMA, Constant
+from jaxrisk.models.means.prefiltered import Prefiltered
+from jaxrisk.models.means.regression import ARMAX
+from jaxrisk.models.means.with_mean import WithMean
 from jaxrisk.models.names import as_model, model_grid
-from jaxrisk.models.prefiltered import Prefiltered
-from jaxrisk.models.protocol import Model, Search
-from jaxrisk.models.switching import Switching
-from jaxrisk.models.with_mean import WithMean
+from jaxrisk.models.regimes.collapsed import Gray, Klaassen
+from jaxrisk.models.regimes.switching import Switching
+from jaxrisk.models.score.gas import GAS
+from jaxrisk.models.volatility.baselines import EWMA, HistoricalSimulation, StaticNormal
+from jaxrisk.models.volatility.egarch import EGARCH
+from jaxrisk.models.volatility.exogenous import EGARCHX, GARCHX, GJRX
+from jaxrisk.models.volatility.garch import GARCH, GJR, TGARCH
 
 if TYPE_CHECKING:
     from jaxrisk.distributions.tails import Tail
     from jaxrisk.models.copulas import DCC, Copula
+    from jaxrisk.models.extremes.gas_gev import GASGEV
+    from jaxrisk.models.extremes.with_tail import WithTail
     from jaxrisk.models.factors import FHMV, FactorHMM, MultivariateNormal
-    from jaxrisk.models.gas_gev import GASGEV
-    from jaxrisk.models.sarima import SARIMA
-    from jaxrisk.models.tails import WithTail
+    from jaxrisk.models.means.sarima import SARIMA
 
 __all__ = [
     "ARMA",
+    "ARMAX",
     "DCC",
     "EGARCH",
+    "EGARCHX",
     "EWMA",
     "FHMV",
     "GARCH",
+    "GARCHX",
     "GAS",
     "GASGEV",
     "GJR",
+    "GJRX",
     "SARIMA",
     "TGARCH",
     "Constant",
     "Copula",
     "FactorHMM",
+    "FittedByLoss",
     "Gray",
     "HistoricalSimulation",
     "Klaassen",
     "Model",
     "MultivariateNormal",
     "Prefiltered",
+    "ReadsInputs",
     "Search",
     "StaticNormal",
     "Switching",
     "Tail",
+    "TailForecast",
     "WithMean",
     "WithTail",
     "as_model",
@@ -60,18 +71,15 @@ _HOMES = {
     "DCC": "models.copulas",
     "FHMV": "models.factors",
     "FactorHMM": "models.factors",
-    "GASGEV": "models.gas_gev",
+    "GASGEV": "models.extremes.gas_gev",
     "MultivariateNormal": "models.factors",
-    "SARIMA": "models.sarima",
+    "SARIMA": "models.means.sarima",
     "Tail": "distributions.tails",
-    "WithTail": "models.tails",
+    "WithTail": "models.extremes.with_tail",
 }
-_MODULES = ("copulas", "extremes", "factors", "gas_gev", "sarima", "tails")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"jaxrisk.models.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"jaxrisk.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'jaxrisk.models' has no attribute {name!r}")

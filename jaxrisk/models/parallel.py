@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from jaxrisk.models.garch import GARCH, GJR, TGARCH
-from jaxrisk.models.means import Constant
-from jaxrisk.models.protocol import Model
-from jaxrisk.models.switching import Switching
-from jaxrisk.models.volatility import Volatility
-from jaxrisk.models.with_mean import WithMean
+from jaxrisk.models import core
+from jaxrisk.models.core import Model
+from jaxrisk.models.means.arma import Constant
+from jaxrisk.models.means.with_mean import WithMean
+from jaxrisk.models.regimes.switching import Switching
+from jaxrisk.models.volatility.base import Volatility
+from jaxrisk.models.volatility.garch import GARCH, GJR, TGARCH
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov, parallel
 
@@ -30,10 +31,10 @@ def has_parallel_form(model: Model) -> bool:
 def parallel_loglik(model: Model, window: Window) -> Scalar:
     """Equal to `model.loglik(window)` but for rounding, for a model that `has_parallel_form`."""
     mu, inner, regimes = _parts(model)
-    residuals, skipped = window.shifted(jnp.asarray(mu)), model.conditioning(window.init)
+    residuals, skipped = window.shifted(jnp.asarray(mu)), core.conditioning(model, window.init)
     terms = jnp.stack([_log_densities(regime, residuals) for regime in regimes], axis=1)[skipped:]  # type: ignore[arg-type]
     if len(regimes) > 1:
-        transition = inner.regime_transition()
+        transition = core.regime_transition(inner)
         first = jnp.stack(markov.predict_regimes(markov.stationary(transition), transition))
         terms = parallel.hamilton_filter(terms, transition, first)[1]
     return jnp.where(window.valid[skipped:], terms.ravel(), 0).sum()

@@ -29,7 +29,22 @@ class Context(NamedTuple):
 
 
 class Constraint(abc.ABC):
-    """A bijection between flat coordinates in `box` and a parameter's admissible values."""
+    """A bijection between flat coordinates in `box` and a parameter's admissible values.
+
+    Subclass it, as a frozen dataclass, for a set that no `Interval` describes. `box` is (0, 1), or
+    the whole line.
+
+    Example:
+        >>> import dataclasses
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class Percent(Constraint):
+        ...     def decode(self, u, shape, context):
+        ...         return 100 * u.reshape(shape), u.size * np.log(100)
+        ...     def encode(self, value, context):
+        ...         return value.ravel() / 100
+        >>> Percent().encode(np.array(25.0), None)
+        array([0.25])
+    """
 
     box: tuple[float, float] = (0.0, 1.0)
 
@@ -53,7 +68,11 @@ class Constraint(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Real(Constraint):
-    """No bounds. For a network's weights; a likelihood is safer with an `Interval`."""
+    """No bounds. For a network's weights; a likelihood is safer with an `Interval`.
+
+    Example:
+        >>> weights = param([0.0, 0.0, 0.0], Real())
+    """
 
     box = (-math.inf, math.inf)
 
@@ -77,6 +96,10 @@ class Interval(Constraint):
         bend: Resolves values finely near `low` if positive and near `high` if negative. Steps at
             the two ends differ by a factor of exp(bend).
         reciprocal: Take even steps in 1 / value, as suits degrees of freedom.
+
+    Example:
+        >>> omega = param(0.03, Interval(1e-6, 2.0, unit=2, bend=6))
+        >>> beta = param(0.88, Interval(0.0, lambda model, window: 0.999 - model.alpha))
     """
 
     low: Bound
@@ -127,7 +150,11 @@ class Interval(Constraint):
 
 @dataclasses.dataclass(frozen=True)
 class Location(Interval):
-    """A level of returns, within `low` to `high` standard deviations of the window's mean."""
+    """A level of returns, within `low` to `high` standard deviations of the window's mean.
+
+    Example:
+        >>> mu = param(0.0, Location())
+    """
 
     low: Bound = -2.0
     high: Bound = 2.0
@@ -143,11 +170,29 @@ def _as_parameter(value: Any) -> Any:
     return np.asarray(value, float) if isinstance(value, int | float | list | tuple) else value
 
 
-def param(default: Any, constraint: Constraint | None = None, name: str | None = None) -> Any:
+def param(
+    default: Any,
+    constraint: Constraint | None = None,
+    name: str | Callable[[Any], str] | None = None,
+) -> Any:
     """Declare a field of a model or a law as a parameter.
 
-    `default` is where estimation starts, read as if returns had a variance of one. Pass
-    `dataclasses.MISSING` for a field without a default. `name` replaces the field's in results.
+    Args:
+        default: Where estimation starts, read as if returns had a variance of one. Pass
+            `dataclasses.MISSING` for a field without a default.
+        constraint: Where the parameter may lie; by default anywhere.
+        name: What results call it instead of the field's name, or a function of the module that
+            gives that.
+
+    Returns:
+        A dataclass field.
+
+    Example:
+        >>> import equinox as eqx
+        >>> class Smoother(eqx.Module):
+        ...     decay: float = param(0.94, Interval(0.0, 1.0))
+        >>> float(Smoother().decay)
+        0.94
     """
     metadata = {"constraint": constraint or Real()} | ({"name": name} if name else {})
     return eqx.field(default=default, converter=_as_parameter, metadata=metadata)

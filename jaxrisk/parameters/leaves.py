@@ -1,5 +1,6 @@
 """Find a model's parameters, with their names and constraints."""
 
+import abc
 import collections
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -44,6 +45,34 @@ class Leaf:
         ]
 
 
+@dataclasses.dataclass(frozen=True)
+class TaggedLeaf(Leaf):
+    """A parameter of one of several like parts, such as an asset's margin: `omega[A]`."""
+
+    tag: str
+
+    def element_names(self, name: str | None = None) -> list[str]:
+        return [tagged(element, self.tag) for element in super().element_names(name)]
+
+
+def tagged(name: str, tag: str) -> str:
+    return f"{name}[{tag}]"
+
+
+class NamesParameters(eqx.Module):
+    """A model that names its parts' parameters itself."""
+
+    @abc.abstractmethod
+    def renamed(self, leaves: Sequence[Leaf]) -> list[Leaf]: ...
+
+
+class Restricted(eqx.Module):
+    """A module that lists, by name, the parameters that are fixed or shared within it."""
+
+    fixed: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True, repr=False)
+    shared: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True, repr=False)
+
+
 def follow(node: Any, path: Path) -> Any:
     for key in path:
         if isinstance(key, GetAttrKey):
@@ -71,12 +100,13 @@ def find_leaves(model: Any) -> list[Leaf]:
     leaves = []
     for position, path, owner, rank, field, value in _declarations(model):
         stem = field.metadata.get("name", field.name)
+        stem = stem if isinstance(stem, str) else stem(follow(model, owner))
         suffix = "".join(f"_{key.idx + 1}" for key in path if isinstance(key, SequenceKey))
         constraint = field.metadata.get("constraint", Real())
         leaves.append(
             Leaf(position, path, owner, rank, constraint, value.shape, stem, stem + suffix)
         )
-    if hasattr(model, "renamed"):
+    if isinstance(model, NamesParameters):
         return model.renamed(leaves)
     uses = collections.Counter(leaf.name for leaf in leaves)
     return [leaf if uses[leaf.name] == 1 else _fully_named(leaf) for leaf in leaves]

@@ -1,6 +1,5 @@
 """A model's free parameters as one vector of coordinates, free of the data's units."""
 
-import copy
 import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
@@ -12,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jaxrisk.parameters.constraints import Constraint, Context
-from jaxrisk.parameters.leaves import Leaf, Path, find_leaves, follow, select
+from jaxrisk.parameters.frozen import changed
+from jaxrisk.parameters.leaves import Leaf, Path, Restricted, find_leaves, follow, select
 from jaxrisk.window import Window
 from jaxrisk_kernels.repeats import sharing_work
 
@@ -58,10 +58,8 @@ class ParameterSpace(eqx.Module):
     def with_constraints(self, constraints: Sequence[Constraint]) -> Self:
         """The same space, with a constraint of the same size for each block."""
         pairs = zip(self.blocks, constraints, strict=True)
-        changed = copy.copy(self)
         blocks = tuple(dataclasses.replace(block, constraint=new) for block, new in pairs)
-        object.__setattr__(changed, "blocks", blocks)
-        return changed
+        return changed(self, blocks=blocks)
 
     @property
     def size(self) -> int:
@@ -200,7 +198,7 @@ def _restricted(template: Any, leaves: tuple[Leaf, ...], kind: str) -> Iterator[
     """The paths behind each name that some part of the template lists as fixed or shared."""
     for prefix in dict.fromkeys(leaf.path[:i] for leaf in leaves for i in range(len(leaf.path))):
         part = follow(template, prefix)
-        for name in getattr(part, kind, ()):
+        for name in getattr(part, kind) if isinstance(part, Restricted) else ():
             yield [prefix + leaf.path for leaf in select(find_leaves(part), name)]
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxrisk.data.series import label
+from jaxrisk.data.series.checks import label
 from jaxrisk.evaluation.sample import SIGNIFICANCE
 from jaxrisk.report.canvas import percent
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxrisk.data.series import label
+from jaxrisk.data.series.checks import label
 from jaxrisk.report import cells
 from jaxrisk.report.evidence import Evidence
 from jaxrisk.report.tables import (

@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from jaxrisk.data.atomic import written_atomically
+from jaxrisk.atomic import written_atomically
 from jaxrisk.errors import InputError
 from jaxrisk.report import tables
 from jaxrisk.report.evidence import Evidence, gather

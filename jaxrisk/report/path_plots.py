@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 
 from jaxrisk.errors import InputError, check_choice
 from jaxrisk.report import canvas as draw
-from jaxrisk.report.selection import first, forecast_rows, is_fit, numbers
+from jaxrisk.report.selection import first, forecast_rows, is_fit, is_instance, numbers
 from jaxrisk.rolling.run import Run
 
 if TYPE_CHECKING:
-    from jaxrisk.inference.result import Fit
+    from jaxrisk.inference.results.fit import Fit
 
 Panels = Axes | Sequence[Axes] | np.ndarray | None
 
@@ -125,7 +125,7 @@ def plot_traces(
     `draws` is a Fit made by sampling, or its draws: a column for each parameter, indexed by
     (chain, draw). A table with a plain index is one chain.
     """
-    if is_fit(draws) and not hasattr(draws, "draws"):
+    if is_fit(draws) and not is_instance(draws, "jaxrisk.inference.bayes.result", "BayesianFit"):
         raise InputError(f"a fit by {draws.method} has no draws; use method='nuts' or 'ram'")
     table = numbers(
         draws if isinstance(draws, pd.DataFrame) else getattr(draws, "draws", draws), "draws", names

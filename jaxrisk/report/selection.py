@@ -1,5 +1,6 @@
 """From what a caller hands to a plot, to the rows or values that it draws."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -58,8 +59,12 @@ def first(rows: pd.DataFrame, column: str) -> Any:
 
 
 def is_fit(source: Any) -> bool:
-    """Asked without importing Fit, which would import JAX."""
-    return hasattr(type(source), "smoothed_probabilities")
+    return is_instance(source, "jaxrisk.inference.results.fit", "Fit")
+
+
+def is_instance(source: Any, module: str, name: str) -> bool:
+    """Without importing the module, and JAX with it: no instance exists until someone else has."""
+    return module in sys.modules and isinstance(source, getattr(sys.modules[module], name))
 
 
 def numbers(table: Any, what: str, names: Sequence[str] | str | None = None) -> pd.DataFrame:

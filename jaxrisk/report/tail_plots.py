@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from jaxrisk.data.series import as_series
+from jaxrisk.data.series.checks import as_series
 from jaxrisk.errors import InputError, check_choice, check_count
 from jaxrisk.evaluation.diagnostics.tails import TAILS, hill_path
 from jaxrisk.evaluation.inputs import require_columns

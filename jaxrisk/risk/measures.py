@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrisk.distributions import Empirical, Law
-from jaxrisk.models.protocol import Model, State
+from jaxrisk.models import core
+from jaxrisk.models.core import Model, State
 from jaxrisk.risk.request import Request, check_tail_paths
-from jaxrisk.runtime import take
+from jaxrisk.runtime.batches import take
 from jaxrisk_kernels.order_statistics import lower_tail_risk
 
 Weights = Float[Array, " asset"] | None
@@ -36,6 +37,9 @@ def predictive_law(
 def one_day_risk(
     model: Model, state: State, weights: Weights, request: Request, key: PRNGKeyArray
 ) -> Measures:
+    if (levels := core.forecast_levels(model)) is not None:
+        return _named(_at_levels(model.predict(state), levels, request.levels))
+
     def measure(model: Model, state: State) -> tuple[Array, Array]:
         law = predictive_law(model, state, weights, request, key)
         if weights is not None and isinstance(law, Empirical) and law.count is None:
@@ -54,18 +58,30 @@ def one_day_risk(
 
 
 def multi_day_risk(
-    model: Model, state: State, weights: Weights, request: Request, key: PRNGKeyArray
+    model: Model,
+    state: State,
+    weights: Weights,
+    request: Request,
+    key: PRNGKeyArray,
+    x: core.Inputs = None,
 ) -> Measures:
-    """Of the sum of the next h returns, for each of the request's horizons above one."""
+    """Of the sum of the next h returns, for each of the request's horizons above one.
+
+    `x` holds the inputs on each day up to the longest.
+    """
     horizons = np.array(request.longer_horizons)
+    if not core.has_law(model):
+        return _named((jnp.full((len(horizons), len(request.levels)), jnp.nan),) * 2)
     sign = -1 if request.upper else 1
 
     def measure(model: Model, state: State, count: int = request.paths) -> tuple[Array, Array]:
-        paths = model.sample_paths(state, key, int(horizons[-1]), count)
+        paths = core.sample_paths(model, state, key, int(horizons[-1]), count, x)
         paths = paths if weights is None else paths @ weights
         totals = jnp.stack([sign * paths[:horizon].sum(axis=0) for horizon in horizons])
         var, es = jax.vmap(lambda sample: lower_tail_risk(sample, request.levels))(totals)
-        return sign * var, sign * jnp.where(model.has_shortfall(state, request.upper), es, -jnp.inf)
+        return sign * var, sign * jnp.where(
+            core.has_shortfall(model, state, request.upper), es, -jnp.inf
+        )
 
     fewer = min(request.paths, math.ceil(_TAIL_PATHS_OF_AN_ALTERNATIVE / request.levels[0]))
     bands = _intervals(functools.partial(measure, count=fewer), model, state, simulated=True)
@@ -76,10 +92,27 @@ def return_levels(model: Model, state: State, days: Float[Array, " period"]) -> 
     """The levels; and if the model has alternatives, the low and high ends of their intervals."""
 
     def measure(model: Model, state: State) -> tuple[Array, Array]:
-        return (model.return_levels(state, days),) * 2
+        return (core.return_levels(model, state, days),) * 2
 
     bands = _intervals(measure, model, state, simulated=False)
     return [measure(model, state)[0], *(v for name, v in bands.items() if name.startswith("var"))]
+
+
+def _at_levels(
+    forecast: tuple[Array, Array], own: tuple[float, ...], wanted: tuple[float, ...]
+) -> tuple[Array, Array]:
+    """A row of one day's measures, with NaN at the levels that the model does not forecast."""
+    places = np.array([[own.index(level) if level in own else -1 for level in wanted]])
+    var, es = (jnp.where(places >= 0, values[places], jnp.nan) for values in forecast)
+    return var, es
+
+
+def offered(model: Model, request: Request) -> np.ndarray:
+    """For each horizon and level, whether the model can forecast it."""
+    levels = core.forecast_levels(model)
+    if levels is None:
+        return np.ones((len(request.horizons), len(request.levels)), bool)
+    return np.outer(np.equal(request.horizons, 1), np.isin(request.levels, levels))
 
 
 def _named(pair: tuple[Array, Array]) -> Measures:
@@ -93,7 +126,7 @@ def _intervals(
     simulated: bool,
 ) -> Measures:
     """Percentiles of the alternatives' own measures; nothing for a model that has none."""
-    alternatives = model.alternatives(state)
+    alternatives = core.alternatives(model, state)
     if alternatives is None:
         return {}
     *members, coverage = alternatives

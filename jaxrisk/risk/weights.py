@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrisk.data.series import label
+from jaxrisk.data.series.checks import label
 from jaxrisk.errors import InputError, unknown
 
 

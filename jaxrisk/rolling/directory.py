@@ -17,15 +17,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxrisk.data.atomic import TEMPORARY_SUFFIX, written_atomically
+from jaxrisk.atomic import TEMPORARY_SUFFIX, written_atomically
 from jaxrisk.data.export import write_csv
 from jaxrisk.errors import InputError
-from jaxrisk.models import Model
+from jaxrisk.inference.methods.names import Candidate
+from jaxrisk.models import Model, core
 from jaxrisk.models.names import defined_by_name
+from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.rolling.manifest import FORMAT_VERSION, MANIFEST, SUMMARY_TABLE, read_manifest
 from jaxrisk.rolling.plan import Settings, Source
-from jaxrisk.runtime import Devices
+from jaxrisk.runtime.devices import Devices
 from jaxrisk.version import __version__
 
 _LOCK = ".lock"
@@ -33,7 +35,7 @@ _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy", "pandas")
 
 
 def data_hash(source: Source, length: int) -> str:
-    """Of the first `length` dates, returns and weights."""
+    """Of the first `length` dates, returns, weights and inputs."""
     index = source.returns.index[:length]
     dates = (
         index.as_unit("ns").asi8
@@ -41,14 +43,15 @@ def data_hash(source: Source, length: int) -> str:
         else index.to_numpy(np.int64)
     )
     digest = hashlib.sha256(dates.tobytes())
-    for values in (source.returns.to_numpy(), *source.positions.values()):
+    inputs = None if source.inputs is None else source.inputs.sort_index(axis=1).to_numpy()
+    for values in (source.returns.to_numpy(), *source.positions.values(), inputs):
         digest.update(b"" if values is None else np.ascontiguousarray(values[:length]).tobytes())
     return digest.hexdigest()
 
 
-def model_hash(model: Model, assets: int) -> str | None:
+def model_hash(model: Model, columns: Sequence[str]) -> str | None:
     """A fingerprint of a model object; None for a model that its name defines."""
-    if defined_by_name(model, assets):
+    if defined_by_name(model, columns):
         return None
     leaves, tree = (
         eqx.filter(model, eqx.is_array),
@@ -60,7 +63,7 @@ def model_hash(model: Model, assets: int) -> str | None:
 
 def describe_run(
     settings: Settings,
-    models: Sequence[Model],
+    candidates: Sequence[Candidate],
     sources: Sequence[Source],
     devices: Devices,
     hosts: int,
@@ -83,10 +86,12 @@ def describe_run(
         "models": [
             {
                 "name": model.name,
-                "definition": model_hash(model, sources[0].returns.shape[-1]),
-                "free": [block.name for block in ParameterSpace(model.first_stage()).blocks],
+                "definition": model_hash(model, list(pd.DataFrame(sources[0].returns))),
+                "free": [block.name for block in ParameterSpace(core.first_stage(model)).blocks],
+                "inputs": sorted(input_names(model)),
+                "method": method.describe() if own else None,
             }
-            for model in models
+            for model, method, own in candidates
         ],
         "series": series,
         "data_hash": hashlib.sha256("".join(str(s["hash"]) for s in series).encode()).hexdigest(),
@@ -135,7 +140,7 @@ def _difference(
             return (
                 f"its {kind} are {', '.join(name for name, _ in old[:8])}{', ...' * (len(old) > 8)}"
             )
-    # Early runs do not list the free parameters.
+    # A run of format 1 lacks some of these keys.
     if any(
         old != {key: new.get(key) for key in old}
         for old, new in zip(stored["models"], wanted["models"], strict=True)
@@ -143,7 +148,10 @@ def _difference(
         return "a model of the same name is defined differently"
     for old, source in zip(stored["series"], sources, strict=True):
         if len(source.returns) < old["length"] or data_hash(source, old["length"]) != old["hash"]:
-            return f"the data of {source.name} does not begin with its {old['length']:,} returns"
+            return (
+                f"the data of {source.name} does not begin with its {old['length']:,} returns"
+                + " and inputs" * (source.inputs is not None)
+            )
     return None
 
 

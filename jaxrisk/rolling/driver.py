@@ -3,27 +3,31 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrisk.inference.estimator import Carry, Estimator
+from jaxrisk.inference.estimators.base import Carry, Estimator
+from jaxrisk.models import core
+from jaxrisk.parameters.inputs import input_names
+from jaxrisk.risk.measures import offered
 from jaxrisk.rolling import guards, scores
 from jaxrisk.rolling.parts import Part, forecast_key
-from jaxrisk.rolling.plan import Block, Family, Layout, Source
+from jaxrisk.rolling.plan import Block, FitGroup, Layout, Source
 from jaxrisk.rolling.programs import Cut, Task, cut_window, forecast_rows
-from jaxrisk.runtime import Devices, to_host
+from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.devices import Devices
 from jaxrisk.status import Status
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A family of models over all the sources."""
+    """A group of models over all the sources."""
 
-    family: Family
+    group: FitGroup
     layout: Layout
     sources: Sequence[Source]
     devices: Devices
@@ -71,8 +75,16 @@ class BlockRun:
         values = {i: source.returns.to_numpy(settings.dtype) for i, source in used.items()}
         rows = list(zip((c.source for c in self._chains), self._first_origin, strict=True))
         size = self._block.padded_window + reach
-        stretches = [_stretch(values[i], 0 if settings.expanding else at, size) for i, at in rows]
-        self._stretches = job.devices.put(np.stack(stretches))
+
+        def stretches(by_source: dict[int, np.ndarray]) -> np.ndarray:
+            starts = ((i, 0 if settings.expanding else at) for i, at in rows)
+            return np.stack([_stretch(by_source[i], start, size) for i, start in starts])
+
+        inputs: Any = {
+            name: stretches({i: s.inputs[name].to_numpy(settings.dtype) for i, s in used.items()})  # type: ignore[index]
+            for name in input_names(job.group.first_stage)
+        }
+        self._stretches = job.devices.put(core.Day(stretches(values), inputs or None))
         self._counts = (
             (settings.window + self._first_origin).astype(np.int32) if settings.expanding else None
         )
@@ -113,7 +125,7 @@ class BlockRun:
             name: getattr(estimates, name) for name in ("loglik", "parameters", "evaluations")
         }
         good_before, good_now = iter(before["good"]) if before else None, []
-        for target in itertools.product(range(len(job.family.models)), range(len(self._facts))):
+        for target in itertools.product(range(len(job.group.models)), range(len(self._facts))):
             columns, good = self._guarded_forecast(*target, step, good_before)
             results |= {forecast_key(*target, name): values for name, values in columns.items()}
             good_now += good
@@ -155,7 +167,7 @@ class BlockRun:
         offset = self.step * settings.refit_every
         days = np.s_[:, offset : offset + self._days]
         task = Task(
-            job.family.models[model],
+            job.group.models[model],
             np.uint32(settings.seed),
             np.int32(offset),
             settings.request,
@@ -168,10 +180,13 @@ class BlockRun:
                 forecast_rows, task, step.fitted, step.windows, step.future, held, step.live
             )
         )
-        if settings.crps:
+        if settings.crps and core.has_law(task.model):
             columns = scores.scored(columns)
         facts = guards.Yardsticks(*(a[days] for a in self._facts[position]))
-        columns["status"] = guards.judge(columns, facts, settings.request, hedged=held is not None)
+        partial = None if core.has_law(task.model) else offered(task.model, settings.request)
+        columns["status"] = guards.judge(
+            columns, facts, settings.request, held is not None, partial
+        )
         return columns | {f"later/{name}": values for name, values in later.items()}
 
     def part(self) -> Part | None:

@@ -50,10 +50,20 @@ def yardsticks(returns: np.ndarray, weights: np.ndarray | None, settings: Settin
 
 
 def judge(
-    columns: dict[str, np.ndarray], facts: Yardsticks, request: Request, hedged: bool
+    columns: dict[str, np.ndarray],
+    facts: Yardsticks,
+    request: Request,
+    hedged: bool,
+    offered: np.ndarray | None = None,
 ) -> np.ndarray:
-    """A status for each row and day. A `hedged` portfolio's risk may rightly be tiny."""
+    """A status for each row and day. A `hedged` portfolio's risk may rightly be tiny.
+
+    `offered` marks the horizons and levels of a model that has no law, and maybe no ES.
+    """
     var, es = columns["var"], columns["es"]
+    mean = columns["mean"]
+    if offered is not None:
+        es, mean = np.where(np.isnan(es), var, es), facts.centre
     outwards = 1 if request.upper else -1
     days, levels = np.array(request.horizons)[:, None], np.array(request.levels)
     centre, deviation, largest, recent = (a[..., None, None] for a in facts[:4])
@@ -68,11 +78,13 @@ def judge(
             outwards * (es - var) >= -1e-6 * deviation
         )
         absurd |= ran_away & ~(np.abs(es - days * centre) <= 2 * limit)
-        depth = outwards * (var - columns["mean"][..., None, None])
+        depth = outwards * (var - mean[..., None, None])
         stale = facts.status[..., None, None] == Status.STALE_DATA
         tiny = (depth < _LEAST_DEVIATIONS * deviation) | (stale & (outwards * var <= 0))
     if not hedged:
         absurd |= tiny & (levels <= 0.1) & ((days == 1) | stale)
+    if offered is not None:
+        absurd &= offered
     status = np.maximum(columns["status"], facts.status)
     status = np.maximum(status, np.isinf(es).any(axis=(-2, -1)) * Status.ES_UNDEFINED)
     return np.maximum(status, absurd.any(axis=(-2, -1)) * Status.IMPLAUSIBLE)

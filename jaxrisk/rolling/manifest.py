@@ -9,7 +9,7 @@ from jaxrisk.errors import InputError
 MANIFEST = "run.json"
 # summary.csv with its types and names intact, to spare a large run the recomputation.
 SUMMARY_TABLE = "parts/summary.parquet"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def read_manifest(path: Path) -> dict[str, Any]:

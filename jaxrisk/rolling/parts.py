@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrisk.data.atomic import written_atomically
-from jaxrisk.inference.estimator import Carry
+from jaxrisk.atomic import written_atomically
+from jaxrisk.inference.estimators.base import Carry
 from jaxrisk.rolling.plan import Chain, Layout
 
 _HEADER = ("chains", "seen", "first_step", "stop", "unfinished")
@@ -55,7 +55,7 @@ class _Entry(NamedTuple):
 
 
 class Parts:
-    """One family's parts. With a directory they live on disk, and memory stays flat."""
+    """One job's parts. With a directory they live on disk, and memory stays flat."""
 
     def __init__(self, layout: Layout, directory: Path | None) -> None:
         self._layout, self._directory = layout, directory

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxrisk.inference.estimator import Method
+from jaxrisk.inference.methods.base import Method
 from jaxrisk.models import Model
 from jaxrisk.risk.request import Request
-from jaxrisk.runtime import CPU_LANES
+from jaxrisk.runtime.batches import CPU_LANES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,11 +44,12 @@ class Source:
     name: str
     returns: pd.Series | pd.DataFrame
     positions: dict[str, np.ndarray | None]
+    inputs: pd.DataFrame | None = None  # with a row for each return
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Family:
-    """Models that share the fit of their first stage."""
+class FitGroup:
+    """Models that share one fit: they have the same first stage, and the same method."""
 
     first_stage: Model
     models: tuple[Model, ...]
@@ -67,7 +68,7 @@ class Chain(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where the refits of a family fall. Origins are counted from the first, which is 0."""
+    """Where a model's refits fall. Origins are counted from the first, which is 0."""
 
     settings: Settings
     steps: int  # refits in a chain

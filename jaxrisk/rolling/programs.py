@@ -4,13 +4,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Integer, PRNGKeyArray
 
-from jaxrisk.models.protocol import Model, State
+from jaxrisk.models import core
+from jaxrisk.models.core import Model, State
+from jaxrisk.risk import outlook
 from jaxrisk.risk.measures import Measures, multi_day_risk, one_day_risk, predictive_law
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling import scores
-from jaxrisk.runtime import map_live
+from jaxrisk.runtime.batches import map_live
 from jaxrisk.window import Window
 
 # Windows that are simulated side by side. They share their random numbers, which cost more than
@@ -27,13 +29,17 @@ class Cut(eqx.Module):
     init: str = eqx.field(static=True)
 
 
-def cut_window(cut: Cut, stretch: Array, count: Int[Array, ""] | None) -> tuple[Window, Array]:
-    """The window, and the returns of the days until the next refit. `count` makes it expand."""
-    start = cut.offset if count is None else 0
-    values = lax.dynamic_slice_in_dim(stretch, start, cut.length)
+def cut_window(
+    cut: Cut, stretch: core.Day, count: Int[Array, ""] | None
+) -> tuple[Window, core.Day]:
+    """The window, and the days until the next refit. `count` makes the window expand."""
+
+    def rows(start: ArrayLike, size: int) -> core.Day:
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), stretch)
+
+    y, x = rows(cut.offset if count is None else 0, cut.length)
     end = cut.offset + (cut.length if count is None else count)
-    window = Window.of(values, cut.init, None if count is None else end)
-    return window, lax.dynamic_slice_in_dim(stretch, end, cut.days)
+    return Window.of(y, cut.init, None if count is None else end, x), rows(end, cut.days)
 
 
 class Task(eqx.Module):
@@ -50,53 +56,73 @@ def forecast_rows(
     task: Task,
     fitted: Model,
     windows: Window,
-    future: Float[Array, "row day ..."],
+    future: core.Day,
     weights: Float[Array, "row day asset"] | None,
     live: Bool[Array, "row day"],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Forecasts for each row and day, with the filter updated daily, and later-stage parameters."""
     request = task.request
 
-    def prepare(fitted: Model, window: Window) -> tuple[Model, State, Array]:
-        model = fitted.completing(task.model, window)
-        return model, *model.absorb(window)
+    def prepare(fitted: Model, window: Window) -> tuple[Model, State, outlook.Outlooks, Array]:
+        model = core.completing(fitted, task.model, window)
+        state, status = core.absorb(model, window)
+        return model, state, outlook.outlooks(window) if request.longer_horizons else {}, status
 
-    models, states, status = eqx.filter_vmap(prepare)(fitted, windows)
+    models, *start = eqx.filter_vmap(prepare)(fitted, windows)
 
-    def day(carry: tuple[State, Array], today: tuple) -> tuple[tuple[State, Array], dict]:
-        (states, status), (index, returns, weights, live) = carry, today
+    def day(carry: list, today: tuple) -> tuple[list, dict]:
+        (states, outlooks, status), (index, days, weights, live) = carry, today
         key = jax.random.fold_in(jax.random.key(task.seed), task.first_day + index)
 
         def tomorrow(
-            model: Model, state: State, y: Array, weights: Array | None, window: Window
+            model: Model, state: State, day: core.Day, weights: Array | None, window: Window
         ) -> tuple:
-            law = predictive_law(model, state, weights, request, key)
-            outcome = y if weights is None else y @ weights
-            columns = {"mean": law.mean, "volatility": law.spread}
-            columns |= {"pit": law.cdf(outcome), "log_score": law.logpdf(outcome)}
-            if task.crps:
-                columns |= scores.sketch(law, outcome, window, weights)
+            columns = _about_law(task, model, state, day.y, weights, window, key)
             risk = (
                 one_day_risk(model, state, weights, request, key) if 1 in request.horizons else {}
             )
-            after = model.update(state, y)
+            after = core.update(model, state, *day)
             code = jnp.asarray(model.status(after), jnp.int32)
-            return {k: jnp.asarray(v, y.dtype) for k, v in columns.items()}, risk, after, code
+            return {k: jnp.asarray(v, day.y.dtype) for k, v in columns.items()}, risk, after, code
 
-        def further(model: Model, state: State, weights: Array | None) -> Measures:
-            return multi_day_risk(model, state, weights, request, key)
+        def further(
+            model: Model, state: State, known: outlook.Outlooks, weights: Array | None
+        ) -> Measures:
+            x = outlook.expected(known, request.horizons[-1])
+            return multi_day_risk(model, state, weights, request, key, x)
 
         columns, risk, after, code = eqx.filter_vmap(tomorrow)(
-            models, states, returns, weights, windows
+            models, states, days, weights, windows
         )
         if request.longer_horizons:
-            longer = map_live(further, (models, states, weights), live, _SIMULATED_AT_ONCE)
+            rows = (models, states, outlooks, weights)
+            longer = map_live(further, rows, live, _SIMULATED_AT_ONCE)
             risk = {
                 k: jnp.concatenate([risk[k], v], axis=1) if risk else v for k, v in longer.items()
             }
-        return (after, jnp.maximum(status, code)), columns | risk | {"status": status}
+        carry = [after, outlook.after(outlooks, days.x), jnp.maximum(status, code)]
+        return carry, columns | risk | {"status": status}
 
     by_day = jax.tree.map(lambda a: a.swapaxes(0, 1), (future, weights, live))
-    columns = lax.scan(day, (states, status), (jnp.arange(future.shape[1]), *by_day))[1]
-    later = eqx.filter_vmap(lambda model: model.later_parameters(), axis_size=len(live))(models)
+    columns = lax.scan(day, start, (jnp.arange(live.shape[1]), *by_day))[1]
+    later = eqx.filter_vmap(core.later_parameters, axis_size=len(live))(models)
     return jax.tree.map(lambda a: a.swapaxes(0, 1), columns), later
+
+
+def _about_law(
+    task: Task,
+    model: Model,
+    state: State,
+    y: Array,
+    weights: Array | None,
+    window: Window,
+    key: PRNGKeyArray,
+) -> dict[str, ArrayLike]:
+    """The moments of tomorrow's law, and its scores at the outcome. NaN for a model with none."""
+    if not core.has_law(model):
+        return dict.fromkeys(("mean", "volatility", "pit", "log_score"), jnp.nan)
+    law = predictive_law(model, state, weights, task.request, key)
+    outcome = y if weights is None else y @ weights
+    columns: dict[str, ArrayLike] = {"mean": law.mean, "volatility": law.spread}
+    columns |= {"pit": law.cdf(outcome), "log_score": law.logpdf(outcome)}
+    return columns | (scores.sketch(law, outcome, window, weights) if task.crps else {})

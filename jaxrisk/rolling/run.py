@@ -21,6 +21,11 @@ class Run:
         path: The run directory, or None.
         settings: The window, levels, horizons and so on, as in run.json.
         series, models: Their names, in the order of the tables.
+
+    Example:
+        >>> run = jaxrisk.backtest("ewma", jaxrisk.load("sp500")[-1040:])
+        >>> run.models, len(run.latest())
+        (['ewma'], 2)
     """
 
     def __init__(self, manifest: dict[str, Any], source: Path | tuple[pa.Table, pa.Table]) -> None:
@@ -113,7 +118,19 @@ def _only(kind: str, name: str | None, names: list[str]) -> str:
 
 
 def open_run(path: str | os.PathLike) -> Run:
-    """Open a directory that a backtest wrote."""
+    """Open a directory that a backtest wrote.
+
+    Args:
+        path: What `backtest` was given as `out`.
+
+    Returns:
+        The `Run`.
+
+    Example:
+        >>> run = jaxrisk.backtest("ewma", jaxrisk.load("sp500")[-1040:], out="run")
+        >>> jaxrisk.open_run("run").series
+        ['sp500']
+    """
     directory = Path(path)
     manifest = read_manifest(directory)
     if not manifest["complete"]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from tqdm import tqdm
 
-from jaxrisk.inference.estimator import Estimator, Workload, lane_bytes
+from jaxrisk.inference.estimators.base import Estimator, Workload, lane_bytes
 from jaxrisk.rolling.driver import BlockRun, Job
 from jaxrisk.rolling.hosts import Hosts
 from jaxrisk.rolling.parts import Parts
@@ -33,7 +33,7 @@ def sweep(jobs: Sequence[Job], stores: Sequence[Parts], hosts: Hosts, progress: 
         smoothing=0.05,
     ) as bar:
         for job, parts, plan in zip(jobs, stores, plans, strict=True):
-            bar.set_description(job.family.models[0].name, refresh=False)
+            bar.set_description(job.group.models[0].name, refresh=False)
             estimators: dict[int, Estimator] = {}
             for block in plan:
                 if block.padded_window not in estimators:
@@ -53,7 +53,7 @@ def _pending_blocks(job: Job, parts: Parts, hosts: Hosts) -> list[Block]:
     if not pending:
         return []
     shape = (layout.settings.window, *job.sources[0].returns.shape[1:])
-    rows = layout.settings.method.rows(job.family.first_stage) or rows_per_device(
+    rows = layout.settings.method.rows(job.group.first_stage) or rows_per_device(
         len(pending), devices.count * hosts.count, devices.lanes(lane_bytes(shape))
     )
     return list(blocks(pending, layout, devices.count, rows, hosts.count))[
@@ -72,7 +72,7 @@ def _estimator(job: Job, block: Block) -> Estimator:
     shape = (block.padded_window, *job.sources[0].returns.shape[1:])
     rows = len(block.rows) // job.devices.count
     workload = Workload(job.devices, rows, shape, settings.seed, settings.refit_every)
-    return settings.method.estimator(job.family.first_stage, workload)
+    return settings.method.estimator(job.group.first_stage, workload)
 
 
 def _run_block(job: Job, estimator: Estimator, block: Block, parts: Parts, bar: tqdm) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxrisk.data.series import extended_index
+from jaxrisk.data.series.checks import extended_index
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.risk.measures import offered
 from jaxrisk.risk.table import MEASURES
 from jaxrisk.rolling.combination import combined
 from jaxrisk.rolling.driver import Job
@@ -25,7 +26,12 @@ class Tables:
     def __init__(self, jobs: Sequence[Job], stores: Sequence[Parts], order: Sequence[str]) -> None:
         self._jobs, self._stores, self._order = jobs, stores, order
         self._settings = jobs[0].layout.settings
-        self._names = [ParameterSpace(job.family.first_stage).names for job in jobs]
+        self._names = [ParameterSpace(job.group.first_stage).names for job in jobs]
+        self._models = {model.name: model for job in jobs for model in job.group.models}
+
+    def _offered(self, model: str, rows: int) -> np.ndarray:
+        """Which of a model's rows it has a forecast for."""
+        return np.resize(offered(self._models[model], self._settings.request).ravel(), rows)
 
     def __iter__(self) -> Iterator[tuple[pd.DataFrame, pa.Table]]:
         for index, source in enumerate(self._jobs[0].sources):
@@ -38,7 +44,7 @@ class Tables:
         forecasts, fits, parameters = {}, {}, {}
         for job, parts, names in zip(self._jobs, self._stores, self._names, strict=True):
             results = parts.results(index, len(source.returns))
-            for m, model in enumerate(job.family.models):
+            for m, model in enumerate(job.group.models):
                 for p, position in enumerate(source.positions):
                     columns = _under(results, forecast_key(m, p, ""))
                     rows = _forecast_rows(frames[p], columns, settings)
@@ -59,7 +65,7 @@ class Tables:
         for position in source.positions:
             rows = pd.concat([forecasts[position, name] for name in self._order])
             ordered += [
-                rows,
+                rows[np.concatenate([self._offered(name, len(frames[0])) for name in self._order])],
                 *(combined(rows, how, settings.request.side) for how in settings.combine),
             ]
         table = pa.Table.from_pandas(

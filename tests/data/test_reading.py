@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from jaxrisk import InputError, JaxriskWarning, load, read
 from jaxrisk.data import options
-from jaxrisk.data.tables import read_table
+from jaxrisk.data.tables.finding import read_table
 
 reuses_file = settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
 

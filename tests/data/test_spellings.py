@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxrisk import InputError, JaxriskWarning
-from jaxrisk.data.cells import TEXT
-from jaxrisk.data.dates import parse_dates
-from jaxrisk.data.numerals import parse_numbers
+from jaxrisk.data.cells.dates import parse_dates
+from jaxrisk.data.cells.grid import TEXT
+from jaxrisk.data.cells.numerals import parse_numbers
 from jaxrisk.data.options import ReadOptions
 
 LOCALES = (

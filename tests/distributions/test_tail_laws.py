@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxrisk import InputError
-from jaxrisk.compilation import compiled
 from jaxrisk.distributions.extreme import GEV, GeneralisedLogistic, LogPearson, Wakeby
 from jaxrisk.distributions.sides import Exceedances, Maxima
 from jaxrisk.models import Tail
-from jaxrisk.runtime import to_host
+from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.compilation import compiled
 
 FITTED = ["gpd", "gev", "glo", "lp3", "biexp", "wakeby"]
 LEVELS = np.array([1e-4, 0.01, 0.05, 0.1, 0.3, 0.5])

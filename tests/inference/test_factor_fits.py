@@ -12,7 +12,7 @@ from jaxrisk.inference.factors.result import FactorFit
 from jaxrisk.inference.factors.starts import _drawn
 from jaxrisk.models import FHMV, as_model
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import to_host
+from jaxrisk.runtime.batches import to_host
 
 WEIGHTS = pd.Series([0.9, -0.4, 0.3, 0.1, 0.1], ASSETS)
 TOLERANCES = {

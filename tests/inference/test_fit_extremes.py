@@ -10,8 +10,8 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import InputError, JaxriskWarning, fit_extremes
-from jaxrisk.compilation import compiled
 from jaxrisk.distributions.extreme_fits import Extremes, wakeby_by_moments
+from jaxrisk.runtime.compilation import compiled
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "evt.json").read_text())
 PROBS = np.array(R["probs"])

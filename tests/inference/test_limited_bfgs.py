@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 from support import once
 
-from jaxrisk.inference.limited_bfgs import LimitedBFGS
+from jaxrisk.inference.optimisers.limited_bfgs import LimitedBFGS
 
 SIZE = 60
 

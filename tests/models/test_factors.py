@@ -23,12 +23,12 @@ from support import once, window_of
 import jaxrisk
 from jaxrisk import InputError, Window
 from jaxrisk.distributions.factor_normal import FactorNormal, NormalMixture
-from jaxrisk.models import FHMV, FactorHMM, as_model
+from jaxrisk.models import FHMV, FactorHMM, as_model, core
 from jaxrisk.models.factors.normal import Covariance
 from jaxrisk.models.factors.parts import Component, LowerTriangular, ProbabilityRows
 from jaxrisk.parameters.constraints import Context
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import to_host
+from jaxrisk.runtime.batches import to_host
 from jaxrisk_kernels.loops import scan
 
 WEIGHTS = np.array([0.9, -0.4, 0.3, 0.1, 0.1])
@@ -59,8 +59,8 @@ def _filtered(model, window):
     def step(state, y):
         return model.update(state, y), model.predict(state).logpdf(y)
 
-    generic = scan(step, *model.begin(window))[1].sum()
-    law = model.predict(model.absorb(window)[0])
+    generic = scan(step, *core.begin(model, window))[1].sum()
+    law = model.predict(core.absorb(model, window)[0])
     return model.loglik(window), generic, law, model.decode(window)
 
 
@@ -139,7 +139,7 @@ def test_the_mixed_factor_hmm_equals_enumeration(seed):
     check_against_enumeration(model, returns, logsumexp(each, 2, b=model.shares))
 
 
-_forecast = once(lambda model, window: model.predict(model.absorb(window)[0]))
+_forecast = once(lambda model, window: model.predict(core.absorb(model, window)[0]))
 
 
 @pytest.mark.parametrize("transition", [TRUTH["p"], [[0.3, 0.7], [0.8, 0.2]]])

@@ -8,7 +8,8 @@ from support import once, reference, simulated, window_of
 
 import jaxrisk
 from jaxrisk.distributions import Law, Normal, Skewed, StudentT
-from jaxrisk.models import GAS, Constant, Switching, WithMean, score
+from jaxrisk.models import GAS, Constant, Switching, WithMean, core
+from jaxrisk.models.score import gradients as score
 from jaxrisk.parameters import Interval, param
 
 REFERENCE = reference("gas_models")
@@ -36,7 +37,7 @@ def translated(case):
 def test_filter_matches_r_gas(case, sp500, x64):
     @once
     def results(model, window):
-        law = model.predict(model.absorb(window)[0])
+        law = model.predict(core.absorb(model, window)[0])
         return model.loglik(window), law.quantile(jnp.array([0.01, 0.05]))
 
     value, quantiles = results(translated(case), window_of(sp500[-2500:], "unconditional"))

@@ -8,10 +8,10 @@ from scipy import integrate, optimize, signal, stats
 
 import jaxrisk
 from jaxrisk import InputError, Window
-from jaxrisk.compilation import compiled
-from jaxrisk.models import GASGEV, Constant, Model, WithMean, as_model
-from jaxrisk.models.gas_gev import FACTORS, MAX_SCORE
+from jaxrisk.models import GASGEV, Constant, Model, WithMean, as_model, core
+from jaxrisk.models.extremes.gas_gev import FACTORS, MAX_SCORE
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime.compilation import compiled
 
 TRUTH = {"location": 0.7, "scale": 0.5, "shape": 0.1, "alpha": 0.08, "beta": 0.93}
 OTHERS = {"alpha_location": 0.04, "beta_location": 0.8, "alpha_scale": 0.03, "beta_scale": 0.7}
@@ -77,10 +77,10 @@ def test_daily_risk_and_return_levels_come_from_the_blocks_law(sp500, x64):
     def risk(model):
         window = Window.of(y)
         model = model.completed(model, window)
-        state, status = model.absorb(window)
+        state, status = core.absorb(model, window)
         law = model.predict(state)
         gains = law.quantile(1 - levels)
-        return law.tail_risk(levels), model.return_levels(state, days), gains, status
+        return law.tail_risk(levels), core.return_levels(model, state, days), gains, status
 
     (var, es), return_levels, gains, status = risk(GASGEV().fix(**TRUTH))
     block = stats.genextreme(*plain_filter(TRUTH, maxima_of(y))[1])

@@ -6,8 +6,8 @@ import pytest
 from support import once, reference, window_of
 
 from jaxrisk.distributions import GED, Normal, Skewed, StudentT
-from jaxrisk.inference.paths import regime_paths
-from jaxrisk.models import EGARCH, GARCH, GJR, TGARCH, Switching
+from jaxrisk.inference.results.paths import regime_paths
+from jaxrisk.models import EGARCH, GARCH, GJR, TGARCH, Switching, core
 
 REFERENCE = reference("msgarch_fixed")
 
@@ -30,7 +30,7 @@ def build(case):
 
 @once
 def results(model, window):
-    law = model.predict(model.absorb(window)[0])
+    law = model.predict(core.absorb(model, window)[0])
     filtered, smoothed, _ = regime_paths(model, window)
     var, es = law.tail_risk(jnp.array(REFERENCE["levels"]))
     x = jnp.array(REFERENCE["x"], float)

@@ -12,9 +12,9 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxrisk
 from jaxrisk import InputError, Window
-from jaxrisk.compilation import compiled
-from jaxrisk.models import ARMA, GARCH, SARIMA, Model, StaticNormal, WithMean, as_model
-from jaxrisk.models.prefiltered import least_squares
+from jaxrisk.models import ARMA, GARCH, SARIMA, Model, StaticNormal, WithMean, as_model, core
+from jaxrisk.models.means.prefiltered import least_squares
+from jaxrisk.runtime.compilation import compiled
 
 Y = np.random.default_rng(0).standard_t(6, 300) + 0.1
 FULL = SARIMA(([0.4, -0.2], 1, [-0.5]), ([0.3], 1, [-0.6, 0.1], 7))
@@ -100,7 +100,7 @@ def test_paths_continue_the_series(mean, x64):
 
     @compiled
     def paths(model):
-        state, key = model.absorb(Window.of(Y))[0], jax.random.key(0)
+        state, key = core.absorb(model, Window.of(Y))[0], jax.random.key(0)
         simulated = [kind.sample_paths(model, state, key, 30, 2) for kind in (WithMean, Model)]
         return model.paths_from_shocks(state, jnp.asarray(shocks)), *simulated
 

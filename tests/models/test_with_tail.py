@@ -7,8 +7,8 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk import InputError, Window
-from jaxrisk.compilation import compiled
-from jaxrisk.models import EWMA, SARIMA, HistoricalSimulation, WithMean, WithTail, as_model
+from jaxrisk.models import EWMA, SARIMA, HistoricalSimulation, WithMean, WithTail, as_model, core
+from jaxrisk.runtime.compilation import compiled
 
 TAILS = ["gpd", "gev", "glo", "lp3", "biexp", "wakeby", "fhs"]
 
@@ -70,7 +70,7 @@ def test_paths_do_not_each_copy_the_window(inner):
 
     def paths(window):
         whole = model.completed(model.first_stage(), window)
-        return whole.sample_paths(whole.absorb(window)[0], jax.random.key(0), 5, 10_000)
+        return whole.sample_paths(core.absorb(whole, window)[0], jax.random.key(0), 5, 10_000)
 
     memory = jax.jit(paths).lower(window).compile().memory_analysis().temp_size_in_bytes
     assert memory < 10_000 * 4 * 100
@@ -81,7 +81,7 @@ def test_tails_have_their_models_first_stage():
     for tail in TAILS:
         assert eqx.tree_equal(as_model(f"ms2-gjr-std+{tail}").first_stage(), plain.first_stage())
     restricted = as_model("ms2-gjr-std+gpd").fix(nu=8).share("beta").first_stage()
-    assert eqx.tree_equal(restricted, plain.fix(nu=8).share("beta").first_stage())
+    assert eqx.tree_equal(restricted, core.first_stage(plain.fix(nu=8).share("beta")))
 
 
 @pytest.mark.slow

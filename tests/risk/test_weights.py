@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxrisk import InputError
-from jaxrisk.cli.inputs import _portfolio
+from jaxrisk.cli.positions import _portfolio
 from jaxrisk.risk.weights import named_portfolios, weight_path, weight_vector
 
 DATES = pd.bdate_range("2024-01-01", periods=10)

@@ -10,7 +10,7 @@ from support import once
 
 import jaxrisk
 from jaxrisk import runtime
-from jaxrisk.models import as_model
+from jaxrisk.models import as_model, core
 from jaxrisk.models.parallel import parallel_loglik
 from jaxrisk.window import Window
 
@@ -108,7 +108,7 @@ def test_every_program_of_a_refit_lowers_for_cuda_and_tpu(name, options, monkeyp
     monkeypatch.setenv("JAXRISK_FUSE_LOOPS", "0")
     returns = np.random.default_rng(0).normal(size=(400, 3))
     with np.errstate(all="ignore"):
-        data = returns if as_model(name).multivariate else returns[:, 0]
+        data = returns if core.has_assets(as_model(name)) else returns[:, 0]
         jaxrisk.backtest(name, data, window=400, dtype="float32", devices=1, **options)
     assert len(lowered) >= 3
     for text, _ in lowered.values():

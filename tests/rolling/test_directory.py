@@ -15,7 +15,7 @@ import jaxrisk
 from jaxrisk.models import as_model
 from jaxrisk.rolling import directory, driver, sweep
 from jaxrisk.rolling.plan import Source
-from jaxrisk.runtime import Devices
+from jaxrisk.runtime.devices import Devices
 
 STORED = Path(__file__).parent.parent / "stored"
 
@@ -52,7 +52,7 @@ def test_the_directory_holds_what_the_call_returned(finished, unbroken):
     assert_same(jaxrisk.open_run(finished.path), unbroken)
     stored = pd.read_csv(finished.path / "summary.csv")
     np.testing.assert_allclose(stored["fz0"], unbroken.summary()["fz0"])
-    assert json.loads((finished.path / "run.json").read_text())["format_version"] == 1
+    assert json.loads((finished.path / "run.json").read_text())["format_version"] == 2
     assert "gjr-std" in (finished.path / "report.html").read_text()
 
 
@@ -149,7 +149,7 @@ def test_a_restriction_inside_a_wrapper_makes_another_run(sp500, tmp_path):
     source, tailed = Source("y", sp500, {"y": None}), as_model("ms2-gjr-std+gpd")
     settings = types.SimpleNamespace(describe=dict)
     first, second = (
-        directory.describe_run(settings, [model], [source], Devices(1), 1)
+        directory.describe_run(settings, [(model, None, False)], [source], Devices(1), 1)
         for model in (tailed.share("nu"), tailed.share("beta"))
     )
     directory.write_manifest(tmp_path, first)

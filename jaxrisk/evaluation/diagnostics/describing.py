@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxrisk.data.series import as_many, check_varies
+from jaxrisk.data.series.checks import as_many, check_varies
 from jaxrisk.errors import InputError, JaxriskWarning, check_count
 from jaxrisk.evaluation.diagnostics import moments
 from jaxrisk.evaluation.diagnostics.change_points import change_points

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from jaxrisk.data.series import label
+from jaxrisk.data.series.checks import label
 
 _WIDTH = 100
 _CHANGES_LISTED = 5

@@ -12,7 +12,7 @@ from arch.unitroot.critical_values.zivot_andrews import za_critical_values
 from arch.utility.exceptions import InfeasibleTestException
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxrisk.data.series import label
+from jaxrisk.data.series.checks import label
 from jaxrisk.evaluation.diagnostics.nonlinear_roots import nonlinear_root_tests
 from jaxrisk.evaluation.diagnostics.outcome import Outcome
 

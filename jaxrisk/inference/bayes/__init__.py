@@ -1,1 +1,1 @@
-"""Priors, samplers and posterior summaries. Importing these modules starts JAX's backend."""
+"""Priors, Markov chains and posterior summaries. Importing `priors` starts JAX's backend."""

@@ -1,21 +1,32 @@
 """Chains on the host: their start from the modes, their warm-up and their draws."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from jaxrisk.inference.bayes.chains import STRETCH, Chain, Draws, Stretch, advance
-from jaxrisk.inference.bayes.priors import Posterior
-from jaxrisk.inference.multistart import Population
-from jaxrisk.runtime import Devices, take, to_host
+from jaxrisk.inference.bayes.chains import STRETCH, Chain, Draws, Kernel, Stretch, advance
+from jaxrisk.inference.optimisers.multistart import Population
+from jaxrisk.runtime.batches import take, to_host
+from jaxrisk.runtime.devices import Devices
 from jaxrisk.window import Window
 
 if TYPE_CHECKING:
-    from jaxrisk.inference.bayes.sampler import Sampler
+    from jaxrisk.inference.bayes.priors import Posterior
 
-# Chains start from every mode within this many units of log-density of the highest.
+# Chains start from every mode whose log-density is within this of the highest.
 _RIVAL_MODES = 4.0
+
+
+class Tuning(Protocol):
+    """What the chains need of a sampler."""
+
+    @property
+    def kernel(self) -> Kernel: ...
+
+    def first_step_size(self, size: int) -> float: ...
+
+    def retuned(self, chains: Chain, recent: np.ndarray) -> Chain: ...
 
 
 def joined_draws(stretches: list[Draws]) -> Draws:
@@ -27,8 +38,8 @@ class ChainBatch:
 
     def __init__(
         self,
-        method: "Sampler",
-        posterior: Posterior,
+        method: Tuning,
+        posterior: "Posterior",
         devices: Devices,
         windows: Window,
         positions: np.ndarray,

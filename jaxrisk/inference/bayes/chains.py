@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, Scalar
 
-from jaxrisk.inference.bayes.priors import Posterior
 from jaxrisk.parameters.space import Coordinates
-from jaxrisk.runtime import take
+from jaxrisk.runtime.batches import take
 from jaxrisk.window import Window
 
 # Draws kept in one call. Warm-up, sampling and extensions all reuse that one compilation.
@@ -53,7 +52,7 @@ class Kernel(Protocol):
 
 
 class Stretch(eqx.Module):
-    posterior: Posterior
+    posterior: Any  # a `Posterior`, whose module imports numpyro
     seed: Any
     number: Any
     thin: Any

@@ -14,8 +14,8 @@ from jaxtyping import Scalar
 
 from jaxrisk.distributions import GED, Skewed, StudentT
 from jaxrisk.errors import InputError, unknown
-from jaxrisk.inference.solver import Likelihood
-from jaxrisk.models import Model
+from jaxrisk.inference.objectives import Likelihood
+from jaxrisk.models import Model, core
 from jaxrisk.parameters.constraints import Context, Interval, Value
 from jaxrisk.parameters.leaves import follow
 from jaxrisk.parameters.space import Block, Coordinates, ParameterSpace
@@ -143,7 +143,7 @@ class Posterior(Likelihood):
 
     def identified(self, model: Model, window: Window) -> Model:
         """Regimes from calm to turbulent, unless their priors already tell them apart."""
-        return model if self.by_regime else model.ordered(window)
+        return model if self.by_regime else core.ordered(model, window)
 
     def describe(self, z: Coordinates, window: Window) -> tuple[Value, Scalar]:
         """A draw's parameters and log-likelihood."""

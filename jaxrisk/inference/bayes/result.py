@@ -9,23 +9,25 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxrisk.compilation import compiled
-from jaxrisk.inference import paths
 from jaxrisk.inference.bayes import diagnostics
-from jaxrisk.inference.estimator import Estimates
-from jaxrisk.inference.result import Fit, Sample
-from jaxrisk.models import Model
-from jaxrisk.models.ensemble import Ensemble
-from jaxrisk.models.filtering import pointwise_loglik
+from jaxrisk.inference.estimators.base import Estimates
+from jaxrisk.inference.results import paths
+from jaxrisk.inference.results.fit import Fit, built_fit
+from jaxrisk.inference.results.sample import Sample
+from jaxrisk.inference.results.writing import columns_of
+from jaxrisk.models import Model, core
+from jaxrisk.models.core.ensemble import Ensemble
+from jaxrisk.models.core.filtering import pointwise_loglik
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import in_batches, in_float64, to_host
+from jaxrisk.runtime.batches import in_batches, to_host
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.runtime.precision import in_float64
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 
 if TYPE_CHECKING:
     from jaxrisk.inference.bayes.chains import Draws
     from jaxrisk.inference.bayes.priors import Posterior
-    from jaxrisk.inference.bayes.sampler import Sampler
 
 RHAT_LIMIT = 1.05
 LEAST_ESS = 400
@@ -36,12 +38,20 @@ _REGIME_DRAWS = 256
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class BayesianFit(Fit):
-    """`params` are posterior means, `loglik` is the best draw's, and forecasts mix over draws.
+    """A `Fit` by a sampler, whose forecasts mix over the posterior draws.
+
+    `params` are posterior means, and `loglik` is the highest of any draw.
 
     Attributes:
         draws: Indexed by chain and draw, with a column for each parameter.
         sample_stats: For each draw: loglik, acceptance_rate, diverging and n_steps.
         interval: The probability of credible intervals.
+
+    Example:
+        >>> y = jaxrisk.load("sp500")[-500:]
+        >>> fit = jaxrisk.fit("normal", y, jaxrisk.RAM(chains=8, draws=500))
+        >>> fit.draws.shape
+        (4000, 2)
     """
 
     draws: pd.DataFrame
@@ -167,6 +177,20 @@ class BayesianFit(Fit):
     def _parameter_table(self) -> pd.DataFrame:
         return self.diagnostics.round({"rhat": 3, "rne": 3, "ess_bulk": 0, "ess_tail": 0})
 
+    def criteria(self) -> dict[str, float]:
+        return super().criteria() | {
+            name: getattr(self, name) for name in ("dic", "waic", "rhat_max", "ess_min")
+        }
+
+    def _stored(self) -> dict[str, Any]:
+        posterior = {
+            "chains": self.draws.index.levshape[0],
+            "interval": self.interval,
+            "draws": columns_of(self.draws),
+            "sample_stats": columns_of(self.sample_stats),
+        }
+        return super()._stored() | {"posterior": posterior}
+
     def record(self) -> dict[str, Any]:
         names = ("dic", "waic", "rhat_max", "ess_min", "acceptance_rate", "divergences")
         return super().record() | {name: getattr(self, name) for name in names}
@@ -202,7 +226,8 @@ def posterior_fit(
     model: Model,
     posterior: "Posterior",
     sample: Sample,
-    method: "Sampler",
+    method: str,
+    interval: float,
     draws: "Draws",
     evaluations: int,
 ) -> BayesianFit:
@@ -219,7 +244,7 @@ def posterior_fit(
     }
     table = pd.DataFrame(described[:, :-1], index, posterior.space.names)
     return from_draws(
-        model, sample, method.name, table, pd.DataFrame(stats, index), method.interval, evaluations
+        model, sample, method, table, pd.DataFrame(stats, index), interval, evaluations
     )
 
 
@@ -233,7 +258,7 @@ def from_draws(
     evaluations: int,
 ) -> BayesianFit:
     values = thinned(draws.to_numpy(), FORECAST_DRAWS)
-    members = ParameterSpace(model.first_stage()).unflatten(values)
+    members = ParameterSpace(core.first_stage(model)).unflatten(values)
     loglik = stats["loglik"].max()
     status = Status.OK if np.isfinite(loglik) else Status.FAILED
     estimates = Estimates(
@@ -243,7 +268,7 @@ def from_draws(
         status,
         evaluations,
     )
-    plain = sample.result(model, method, estimates)
+    plain = built_fit(model, sample, method, estimates, None)
     result = BayesianFit(**vars(plain), draws=draws, sample_stats=stats, interval=interval)
     if result.status == "ok" and not result.converged:
         return dataclasses.replace(result, status="chains_disagree")

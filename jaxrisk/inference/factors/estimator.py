@@ -7,16 +7,17 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from jaxrisk.errors import InputError
-from jaxrisk.inference.em import EM
-from jaxrisk.inference.estimator import Carry, Estimates, Estimator, Workload
+from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Workload
+from jaxrisk.inference.estimators.effort import USUAL_EM_ITERATIONS, Effort, in_parallel, tolerance
+from jaxrisk.inference.estimators.maximiser import NothingToEstimate, maximum_likelihood
 from jaxrisk.inference.factors.starts import starting_point
 from jaxrisk.inference.factors.viterbi_em import ViterbiEM
-from jaxrisk.inference.limited_bfgs import LimitedBFGS
-from jaxrisk.inference.mle import MLE, NothingToEstimate, maximum_likelihood, tolerance
-from jaxrisk.inference.solver import DENSE_LIMIT, Jobs, Likelihood, Solver
+from jaxrisk.inference.objectives import Likelihood
+from jaxrisk.inference.optimisers.limited_bfgs import LimitedBFGS
+from jaxrisk.inference.optimisers.solver import DENSE_LIMIT, Jobs, Solver
 from jaxrisk.models.factors.base import FactorModel
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime import to_host
+from jaxrisk.runtime.batches import to_host
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 
@@ -32,12 +33,12 @@ _SINGLE_CAPACITY = 16
 
 
 @maximum_likelihood.register
-def _for_factors(model: FactorModel, method: MLE, workload: Workload) -> Estimator:
-    method.in_parallel(model, workload)  # refuses parallel_time=True
+def _for_factors(model: FactorModel, effort: Effort, workload: Workload) -> Estimator:
+    in_parallel(effort.parallel_time, model, workload)  # refuses parallel_time=True
     space = ParameterSpace(model)
     if space.size == 0:
         return NothingToEstimate(space, workload.devices)
-    return FactorSearch(space, method, workload)
+    return FactorSearch(space, effort, workload)
 
 
 class _Candidate(NamedTuple):
@@ -51,24 +52,24 @@ class _Candidate(NamedTuple):
 class FactorSearch(Estimator):
     """Follows the best few maxima from window to window, and challenges them with fresh starts."""
 
-    def __init__(self, space: ParameterSpace, method: MLE, workload: Workload) -> None:
-        self.space, self._workload, self._budget = space, workload, method.max_evaluations
-        self._search = search = method.search(space.template, workload)
+    def __init__(self, space: ParameterSpace, effort: Effort, workload: Workload) -> None:
+        self.space, self._workload, self._budget = space, workload, effort.max_evaluations
+        self._search = search = effort.search(space.template, workload)
         objective, devices, single = Likelihood(space), workload.devices, workload.spacing is None
         lanes = workload.lanes(space.template)
         capacity = _SINGLE_CAPACITY if single else workload.rows * 4
         # Alone, a window ends with one long job, which idle lanes would only slow.
         lanes = 1 if single and devices.platform == "cpu" else lanes
         self._tolerance = tolerance()
-        if isinstance(method, EM):
-            _check_em(space.template, method)
+        if effort.em_iterations:
+            _check_em(space.template, effort)
             self._solver: Solver = ViterbiEM(objective, devices, lanes, capacity)
             self._tolerance = _ROUGH_TOLERANCE
-        elif method.optimizer is None and space.size > DENSE_LIMIT:
+        elif effort.optimizer is None and space.size > DENSE_LIMIT:
             self._solver = Solver(objective, devices, lanes, capacity, LimitedBFGS())
             self._tolerance = max(self._tolerance, _LIMITED_TOLERANCE)
         else:
-            self._solver = Solver(objective, devices, lanes, capacity, method.optimizer)
+            self._solver = Solver(objective, devices, lanes, capacity, effort.optimizer)
         self._has_scouts = space.template.search.scouts > 0
         self._most_scouts = max(search.starts // 2, 1)
 
@@ -171,10 +172,10 @@ def _unpacked(carry: Carry, row: int) -> list[_Candidate]:
     return [_Candidate(row, point, memory) for point, memory, value in places if np.isfinite(value)]
 
 
-def _check_em(model: FactorModel, method: EM) -> None:
+def _check_em(model: FactorModel, effort: Effort) -> None:
     if model.fixed or model.shared:
         raise InputError("Viterbi-EM cannot fix or share parameters; use method 'mle'")
-    if method.optimizer is not None or method.iterations != EM.iterations:
+    if effort.optimizer is not None or effort.em_iterations != USUAL_EM_ITERATIONS:
         raise InputError(
             "Viterbi-EM has no direct finish, so it takes neither iterations nor optimizer; limit "
             "its iterations with max_evaluations"

@@ -4,17 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from jaxrisk.inference.estimator import Carry, Estimates, Estimator, Workload
-from jaxrisk.inference.mle import MLE, maximum_likelihood
+from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Workload
+from jaxrisk.inference.estimators.effort import Effort
+from jaxrisk.inference.estimators.maximiser import maximum_likelihood
 from jaxrisk.models.factors import MultivariateNormal
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import Devices
+from jaxrisk.runtime.devices import Devices
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 
 
 @maximum_likelihood.register
-def _for_normal(model: MultivariateNormal, method: MLE, workload: Workload) -> Estimator:
+def _for_normal(model: MultivariateNormal, effort: Effort, workload: Workload) -> Estimator:
     return SampleMoments(ParameterSpace(model), workload.devices)
 
 

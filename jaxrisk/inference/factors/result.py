@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxrisk.compilation import compiled
 from jaxrisk.errors import InputError, check_choice, check_count
-from jaxrisk.inference.result import Fit, fit_class
+from jaxrisk.inference.results.fit import Fit, fit_class
+from jaxrisk.models import core
+from jaxrisk.models.core.filtering import filter_path
 from jaxrisk.models.factors.base import Decoded, FactorModel
 from jaxrisk.models.factors.parts import Component
-from jaxrisk.models.filtering import filter_path
-from jaxrisk.runtime import in_float64, to_host
+from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.runtime.precision import in_float64
 from jaxrisk.window import Window
 
 _MOST_CORRELATIONS = 50_000_000
@@ -37,14 +39,20 @@ def _outlooks(model: FactorModel, window: Window) -> tuple[Array, Array]:
 
 
 class FactorFit(Fit):
-    """A `Fit` with the factors' paths, each asset's variance shares, and implied correlations."""
+    """A `Fit` with the factors' paths, each asset's variance shares, and implied correlations.
+
+    Example:
+        >>> table = jaxrisk.load("sp500")[-600:].to_frame().join(jaxrisk.load("nasdaq"))
+        >>> jaxrisk.fit("factor1", table).factors.shape
+        (600, 1)
+    """
 
     model: FactorModel
 
     @functools.cached_property
     def _estimated(self) -> Any:
         """The model at `params`, without the replicates that a bootstrap adds to `model`."""
-        return self.template.completed(self.estimated_stage, self.sample.window)
+        return core.completed(self.template, self.estimated_stage, self.sample.window)
 
     @property
     def n_params(self) -> int:

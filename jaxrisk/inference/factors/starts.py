@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk.compilation import compiled
 from jaxrisk.models.factors import FHMV, FactorHMM
 from jaxrisk.models.factors.base import FactorModel
 from jaxrisk.models.factors.parts import GQARCH, Component
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
+from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov
 

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Scalar
 
-from jaxrisk.inference.bfgs import bounded_bfgs
-from jaxrisk.inference.solver import Jobs, Likelihood, Solutions, Solver
+from jaxrisk.inference.objectives import Likelihood
+from jaxrisk.inference.optimisers.bfgs import bounded_bfgs
+from jaxrisk.inference.optimisers.solver import Jobs, Solutions, Solver
 from jaxrisk.models.factors import FHMV, FactorHMM
 from jaxrisk.models.factors.base import Decoded, FactorModel
 from jaxrisk.models.factors.parts import GQARCH, SPECIFIC_FLOOR, Component
 from jaxrisk.parameters import Interval, param
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime import Devices, map_live, take
+from jaxrisk.runtime.batches import map_live, take
+from jaxrisk.runtime.devices import Devices
 from jaxrisk.window import Window
 from jaxrisk_kernels import factors
 

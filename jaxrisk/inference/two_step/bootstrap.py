@@ -5,37 +5,38 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk.inference.bootstrap import Bootstrap, Bootstrapper, bootstrapper, refitted
-from jaxrisk.inference.estimator import Workload
-from jaxrisk.inference.resampling import Bootstrapped, replicate, replicate_keys
-from jaxrisk.inference.solver import Likelihood, Solver
+from jaxrisk.inference.bootstrap.refits import Bootstrapper, Plan, bootstrapper, refitted
+from jaxrisk.inference.bootstrap.resampling import Bootstrapped, replicate, replicate_keys
+from jaxrisk.inference.estimators.base import Workload
+from jaxrisk.inference.objectives import Likelihood
+from jaxrisk.inference.optimisers.solver import Solver
 from jaxrisk.inference.two_step.estimator import (
     assembled,
     by_column,
     margin_shocks,
     margin_workload,
 )
-from jaxrisk.models import Model
+from jaxrisk.models import Model, core
 from jaxrisk.models.copulas.two_step import TwoStep, stacked
-from jaxrisk.models.ensemble import Ensemble
+from jaxrisk.models.core.ensemble import Ensemble
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import grouped, merged
+from jaxrisk.runtime.batches import grouped, merged
 from jaxrisk.window import Window
 
 
 @bootstrapper.register
-def _in_two_steps(model: TwoStep, method: Bootstrap, workload: Workload) -> Bootstrapper:
-    return TwoStepBootstrapper(method, model, workload)
+def _in_two_steps(model: TwoStep, plan: Plan, workload: Workload) -> Bootstrapper:
+    return TwoStepBootstrapper(plan, model, workload)
 
 
 class TwoStepBootstrapper(Bootstrapper):
     def resample(
         self, centres: Model, windows: Window, active: np.ndarray, positions: np.ndarray
     ) -> Bootstrapped:
-        model, workload, count = self.space.template, self._workload, self._method.replicates
+        model, workload, count = self.space.template, self._workload, self._plan.replicates
         devices, names = workload.devices, self.names(positions)
         live = active.repeat(count)
-        plan = (model, count, self._method.interval)
+        plan = (model, count, self._plan.interval)
         samples, columns, starts = devices.split(_drawn, plan, centres, windows, names)
         solver = self._solver_of(model.margins[0], margin_workload(workload))
         points = refitted(solver, columns, starts, live.repeat(len(model.margins)))
@@ -48,8 +49,8 @@ class TwoStepBootstrapper(Bootstrapper):
             Likelihood(ParameterSpace(step)),
             workload.devices,
             workload.lanes(step),
-            workload.rows * self._method.replicates,
-            self._method.base.optimizer,
+            workload.rows * self._plan.replicates,
+            self._plan.optimizer,
         )
 
 
@@ -63,7 +64,7 @@ def _encoded(template: Model, models: Model, windows: Window) -> Array:
 
 def _decoded(template: Model, points: Array, windows: Window) -> Model:
     space = ParameterSpace(template)
-    return eqx.filter_vmap(lambda u, w: space.decode(u, w).ordered(w))(points, windows)
+    return eqx.filter_vmap(lambda u, w: core.ordered(space.decode(u, w), w))(points, windows)
 
 
 def _drawn(

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk.compilation import compiled
 from jaxrisk.errors import JaxriskWarning
-from jaxrisk.models import Model
+from jaxrisk.models import Model, core
 from jaxrisk.models.copulas.two_step import TwoStep
-from jaxrisk.models.filtering import pointwise_loglik
+from jaxrisk.models.core.filtering import pointwise_loglik
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime import to_host
+from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import Window
 
 _STEP = 1e-5
@@ -83,7 +83,7 @@ def _local(space: ParameterSpace, model: Model, window: Window, what: str) -> _S
     centre = np.asarray(_encoded(space, model, window))
     lower, upper = space.box
     moves = _STEP * np.eye(space.size)[(centre > lower + _STEP) & (centre < upper - _STEP)]
-    dates = len(window.values) - model.conditioning(window.init)
+    dates = len(window.values) - core.conditioning(model, window.init)
     empty = (np.zeros((0, size)) for size in (space.size, 0, dates, len(space.names)))
     held = _Step(space, centre, *empty)
     if not len(moves):

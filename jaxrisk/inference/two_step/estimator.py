@@ -7,33 +7,34 @@ import jax
 import numpy as np
 from jaxtyping import Array, Scalar
 
-from jaxrisk.inference.estimator import Carry, Estimates, Estimator, Workload
-from jaxrisk.inference.mle import MLE, maximum_likelihood
+from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Workload
+from jaxrisk.inference.estimators.effort import Effort
+from jaxrisk.inference.estimators.maximiser import maximum_likelihood
 from jaxrisk.models import Model
 from jaxrisk.models.copulas.two_step import TwoStep, columns_of
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import grouped, merged
+from jaxrisk.runtime.batches import grouped, merged
 from jaxrisk.window import Window
 
-# Alone, a window has no neighbours to learn from.
+# A single fit has no earlier window to learn from.
 _MORE_STARTS = 3
 
 
 @maximum_likelihood.register
-def _in_two_steps(model: TwoStep, method: MLE, workload: Workload) -> Estimator:
-    return InTwoSteps(model, method, workload)
+def _in_two_steps(model: TwoStep, effort: Effort, workload: Workload) -> Estimator:
+    return InTwoSteps(model, effort, workload)
 
 
 class InTwoSteps(Estimator):
     """Each step has the estimator that its own model would have."""
 
-    def __init__(self, model: TwoStep, method: MLE, workload: Workload) -> None:
+    def __init__(self, model: TwoStep, effort: Effort, workload: Workload) -> None:
         self.space, self._devices = ParameterSpace(model), workload.devices
-        self._margins = maximum_likelihood(model.margins[0], method, margin_workload(workload))
+        self._margins = maximum_likelihood(model.margins[0], effort, margin_workload(workload))
         search = model.dependence.search
-        if workload.spacing is None and method.starts is None and search.carried > 1:
-            method = dataclasses.replace(method, starts=_MORE_STARTS * search.starts)
-        self._dependence = maximum_likelihood(model.dependence, method, workload)
+        if workload.spacing is None and effort.starts is None and search.carried > 1:
+            effort = dataclasses.replace(effort, starts=_MORE_STARTS * search.starts)
+        self._dependence = maximum_likelihood(model.dependence, effort, workload)
 
     def refit(
         self, windows: Window, active: np.ndarray, positions: np.ndarray, carry: Carry | None

@@ -11,25 +11,32 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Scalar
 
-from jaxrisk.compilation import compiled
 from jaxrisk.distributions import Mixture
 from jaxrisk.distributions.copulas.family import Association
 from jaxrisk.errors import check_choice, check_count, check_level
-from jaxrisk.inference import paths
-from jaxrisk.inference.result import Fit, fit_class
+from jaxrisk.inference.results import paths
+from jaxrisk.inference.results.fit import Fit, fit_class
 from jaxrisk.inference.two_step import covariance
-from jaxrisk.models import Model
+from jaxrisk.models import Model, core
 from jaxrisk.models.copulas.two_step import TwoStep
-from jaxrisk.models.filtering import filter_path
-from jaxrisk.models.protocol import State
+from jaxrisk.models.core import State
+from jaxrisk.models.core.filtering import filter_path
 from jaxrisk.risk.systemic import conditional_risk
-from jaxrisk.runtime import in_float64, to_host
+from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.runtime.precision import in_float64
 from jaxrisk.window import Window
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class TwoStepFit(Fit):
-    """A fit of margins and their dependence. Regimes are those of the dependence."""
+    """A fit of margins and their dependence. Regimes are those of the dependence.
+
+    Example:
+        >>> table = jaxrisk.load("sp500")[-600:].to_frame().join(jaxrisk.load("nasdaq"))
+        >>> bool(jaxrisk.fit("dcc", table).correlations().iloc[-1].item() > 0.8)
+        True
+    """
 
     @property
     def _stage(self) -> TwoStep:
@@ -43,7 +50,7 @@ class TwoStepFit(Fit):
     @functools.cached_property
     @in_float64
     def _covariances(self) -> dict[str, np.ndarray]:
-        template: Any = self.template.first_stage()
+        template: Any = core.first_stage(self.template)
         return covariance.covariances(template, self._stage, self.sample.window)
 
     @functools.cached_property

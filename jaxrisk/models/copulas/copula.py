@@ -17,9 +17,9 @@ from jaxrisk.distributions.copulas.joint import JointLaw
 from jaxrisk.errors import InputError, check_count, unknown
 from jaxrisk.models.copulas.dependence import ScoreDrivenCopula, StaticCopula, SwitchingCopula
 from jaxrisk.models.copulas.two_step import TwoStep, TwoStepState, Vector
-from jaxrisk.models.protocol import Model, State
-from jaxrisk.models.switching import MAX_REGIMES
-from jaxrisk.runtime import take
+from jaxrisk.models.core import Model, State
+from jaxrisk.models.regimes.switching import MAX_REGIMES
+from jaxrisk.runtime.batches import take
 from jaxrisk_kernels.correlation import pair_indices, series_count
 
 ELLIPTICAL = {"gaussian": GaussianCopula, "t": TCopula}
@@ -34,6 +34,10 @@ DEFAULT_MARGIN = "gjr-std"
 class Copula(TwoStep):
     """Each asset follows `margin`, and a copula joins their probability transforms.
 
+    With `dynamic` and `regimes` it is the switching score-driven copula of Bernardi and Catania
+    (2019): in each regime, f' = level + b (f - level) + a s, where f are the copula's unbounded
+    coordinates and s is the gradient of its log-density in f.
+
     Args:
         family: "gaussian" or "t"; for two series also "clayton", "gumbel" or "frank", which take
             a rotation, as in "clayton180". A list gives each regime a family of its own.
@@ -41,6 +45,10 @@ class Copula(TwoStep):
         dynamic: Let the copula's correlations, or its theta, follow their score.
         regimes: The number of copulas that a hidden Markov chain switches between.
         diagonal: Give each pair's coordinate an `a` and a `b` of its own.
+
+    Example:
+        >>> Copula("t", "gjr-std", dynamic=True, regimes=2).name
+        'ms2-gas-copula-t-gjr-std'
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """Dynamic conditional correlation (Engle, 2002)."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ from jaxrisk.distributions.copulas.elliptical import DEGREES_OF_FREEDOM
 from jaxrisk.distributions.copulas.family import CopulaLaw
 from jaxrisk.distributions.copulas.joint import EllipticalLaw, Matrix, elliptical_logpdf
 from jaxrisk.errors import check_choice
+from jaxrisk.models import core
 from jaxrisk.models.copulas.copula import DEFAULT_MARGIN
 from jaxrisk.models.copulas.dependence import dependence_lanes
 from jaxrisk.models.copulas.two_step import TwoStep, TwoStepState, Vector
-from jaxrisk.models.protocol import Model, Search, State
-from jaxrisk.models.volatility import log_uniform
+from jaxrisk.models.core import Model, Search, State
+from jaxrisk.models.volatility.base import log_uniform
 from jaxrisk.parameters import Interval, param
 from jaxrisk.window import Window
 
@@ -31,10 +32,8 @@ class CorrelationState(NamedTuple):
     target: Matrix
 
 
-class CorrelationFilter(Model):
+class CorrelationFilter(core.SeveralAssets, Model):
     """Q' = (1 - a - b) S + a e e' + b Q, where S is the window's mean of e e'."""
-
-    multivariate: ClassVar[bool] = True
 
     a: Scalar = param(0.02, Interval(0.0, lambda m, _: _MOST_PERSISTENCE - m.b, bend=5.0))
     b: Scalar = param(0.95, Interval(0.0, lambda m, _: _MOST_PERSISTENCE - m.a, bend=-5.0))
@@ -78,12 +77,19 @@ class CorrelationFilter(Model):
 class DCC(TwoStep):
     """Each asset's mean and volatility follow `margin`, and their correlations a DCC(1, 1).
 
-    The standardised residuals are jointly normal or t, so a portfolio's one-day law is exact.
-    The margin's own law serves only to estimate it.
+        Q' = (1 - a - b) S + a e e' + b Q    (Engle, 2002)
+
+    e holds the standardised residuals, S is the window's mean of e e', and Q scaled to a unit
+    diagonal is their correlation matrix. The standardised residuals are jointly normal or t, so a
+    portfolio's one-day law is exact. The margin's own law serves only to estimate it.
 
     Args:
         margin: A name or a model of one series, which is fitted to each asset.
         law: "norm" or "std"; by default "norm" if that is the margin's law, and else "std".
+
+    Example:
+        >>> DCC("garch-norm").name
+        'dcc-garch-norm'
     """
 
     def __init__(self, margin: str | Model = DEFAULT_MARGIN, law: str | None = None) -> None:

@@ -1,18 +1,19 @@
 """Filters of normal scores: static, score-driven and switching copulas."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar
+from jaxtyping import Array, Float, Scalar
 
 from jaxrisk.distributions import Mixture
 from jaxrisk.distributions.copulas.family import CopulaLaw, Family, Pairs, Prepared, Scores
-from jaxrisk.models.protocol import Model, Search
-from jaxrisk.models.switching import Switching, SwitchingState
-from jaxrisk.models.volatility import log_uniform
+from jaxrisk.models import core
+from jaxrisk.models.core import Model, Search
+from jaxrisk.models.regimes.switching import Switching, SwitchingState
+from jaxrisk.models.volatility.base import log_uniform
 from jaxrisk.parameters import Interval, param
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov
@@ -26,10 +27,8 @@ def dependence_lanes() -> int | None:
     return 1 if jax.default_backend() == "cpu" else None
 
 
-class StaticCopula(Model):
+class StaticCopula(core.SeveralAssets, core.PreparesData, Model):
     """The same copula on every date. The state is its coordinates."""
-
-    multivariate: ClassVar[bool] = True
 
     family: Family
 
@@ -43,19 +42,18 @@ class StaticCopula(Model):
         """The next coordinates. A regime's score counts by its filtered `probability`."""
         return f
 
-    def step(self, state: Pairs, y: Point) -> tuple[Pairs, Scalar]:
+    def step(self, state: Pairs, y: Point, x: core.Inputs = None) -> tuple[Pairs, Scalar]:
         log_density, score = self.family.evaluate(state, y)
         return self.moved(state, score, None), log_density
 
     def update(self, state: Pairs, y: Point) -> Pairs:
         return self.step(state, y)[0]
 
-    def begin(self, window: Window) -> tuple[Pairs, Any, Int[Array, ""] | None]:
-        points = Prepared(self.family.features(jnp.asarray(window.values)))
-        return self.init(window), points, window.count
+    def prepared(self, window: Window) -> Prepared:
+        return Prepared(self.family.features(jnp.asarray(window.values)))
 
     def loglik(self, window: Window) -> Scalar:
-        f, points, _ = self.begin(window)
+        f, points = self.init(window), self.prepared(window)
         return jnp.where(window.valid, jax.vmap(self.predict(f).logpdf)(points), 0).sum()
 
     def for_assets(self, count: int) -> Self:
@@ -114,10 +112,8 @@ class ScoreDrivenCopula(StaticCopula):
         return [super().regime_properties()[0] | {"persistence": jnp.mean(self.b)}]
 
 
-class SwitchingCopula(Switching):
+class SwitchingCopula(core.SeveralAssets, core.PreparesData, Switching):
     """A hidden Markov chain picks each date's copula (Bernardi and Catania, 2019)."""
-
-    multivariate: ClassVar[bool] = True
 
     regimes: tuple[StaticCopula, ...]
 
@@ -126,7 +122,9 @@ class SwitchingCopula(Switching):
         laws: Any = tuple(CopulaLaw(regime.family, f, k) for k, (regime, f) in pairs)
         return Mixture(markov.predict_regimes(state.filtered, self.transition), laws)
 
-    def step(self, state: SwitchingState, y: Any) -> tuple[SwitchingState, Scalar]:
+    def step(
+        self, state: SwitchingState, y: Any, x: core.Inputs = None
+    ) -> tuple[SwitchingState, Scalar]:
         """A regime's density and score come from one pass."""
         points = y if type(y) is tuple else (y,) * len(self.regimes)
         parts = list(zip(self.regimes, state.regimes, points, strict=True))
@@ -137,9 +135,8 @@ class SwitchingCopula(Switching):
         moved = tuple(regime.moved(f, score, p) for (regime, f, _), score, p in moves)
         return state._replace(regimes=moved, filtered=filtered), loglik
 
-    def begin(self, window: Window) -> tuple[SwitchingState, Any, Int[Array, ""] | None]:
-        points = tuple(regime.begin(window)[1] for regime in self.regimes)
-        return self.init(window), points, window.count
+    def prepared(self, window: Window) -> tuple[Prepared, ...]:
+        return tuple(regime.prepared(window) for regime in self.regimes)
 
     def for_assets(self, count: int) -> Self:
         return self._with(regimes=tuple(regime.for_assets(count) for regime in self.regimes))

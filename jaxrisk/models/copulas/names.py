@@ -5,7 +5,7 @@ import re
 from jaxrisk.errors import InputError
 from jaxrisk.models.copulas.copula import DEFAULT_MARGIN, Copula
 from jaxrisk.models.copulas.dcc import DCC
-from jaxrisk.models.protocol import Model
+from jaxrisk.models.core import Model
 
 GRAMMAR = "[msK-][gas-]copula-FAMILY[-MARGIN]"
 

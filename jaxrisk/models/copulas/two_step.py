@@ -1,6 +1,7 @@
 """What copula and DCC models share: a filter for each asset, and one for their dependence."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,11 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree, 
 
 from jaxrisk.distributions import Law
 from jaxrisk.errors import InputError
+from jaxrisk.models import core
 from jaxrisk.models.copulas import naming
-from jaxrisk.models.frozen import Frozen
-from jaxrisk.models.protocol import Model, Search, State
-from jaxrisk.parameters.leaves import Leaf
-from jaxrisk.runtime import take
+from jaxrisk.models.core import Model, Search, State
+from jaxrisk.models.names.series import as_series_model
+from jaxrisk.parameters.frozen import Frozen
+from jaxrisk.parameters.inputs import takes_inputs
+from jaxrisk.parameters.leaves import Leaf, NamesParameters, tagged
+from jaxrisk.runtime.batches import take
 from jaxrisk.window import Window
 from jaxrisk_kernels.loops import scan
 
@@ -49,14 +53,23 @@ def columns_of(window: Window) -> Window:
     return Window(window.values.T, count, window.mean, window.variance, window.init)
 
 
-class TwoStep(Model):
+class TwoStep(
+    core.SeveralAssets,
+    core.Seeded,
+    core.AbsorbsWindows,
+    core.MayLackShortfall,
+    core.Staged,
+    core.HasRegimes,
+    core.NeedsHistory,
+    NamesParameters,
+    Model,
+):
     """`margins` are alike but for their values, so one `vmap` runs them all.
 
     `fix` and `share` reach the dependence. Restrict a margin before passing it in.
     """
 
-    multivariate: ClassVar[bool] = True
-    stepwise: ClassVar[bool] = True
+    has_posterior: ClassVar[bool] = False
 
     margins: tuple[Model, ...]
     dependence: Model
@@ -66,15 +79,15 @@ class TwoStep(Model):
     staged: Frozen | None = eqx.field(static=True, repr=False)
 
     def _set_margin(self, given: str | Model) -> None:
-        from jaxrisk.models.names import as_model  # which imports this module
-
-        margin = as_model(given)
-        if margin.multivariate:
-            raise InputError(f"a margin must be a model of one series; got {margin.name}")
-        self.margins, self.columns = (margin.first_stage(),) * 2, ("1", "2")
+        margin = as_series_model(given, "a margin")
+        core.require_law(margin, "a margin")
+        if takes_inputs(margin):
+            raise InputError(
+                f"a margin of a copula or of DCC cannot read inputs; got {margin.name}"
+            )
+        self.margins, self.columns = (core.first_stage(margin),) * 2, ("1", "2")
         self.margin_name = margin.name
-        plain = type(margin).completed is Model.completed
-        self.staged = None if plain else Frozen.of(margin._with(label=None))
+        self.staged = Frozen.of(margin._with(label=None)) if core.has_later_stage(margin) else None
 
     # What sets the families apart.
 
@@ -121,7 +134,7 @@ class TwoStep(Model):
 
     def filter_margins(self, window: Window) -> Filtered:
         def run(margin: Model, column: Window) -> tuple:
-            state, values, count = margin.begin(column)
+            state, (values, _), count = core.begin(margin, column)
             each_date, all_dates = self.shock_in_parts(margin, state)
 
             def step(carry: tuple, y: Scalar) -> tuple[tuple, Scalar]:
@@ -150,7 +163,9 @@ class TwoStep(Model):
         shocks = self.filter_margins(window).shocks
         return TwoStepState(self._margins_start(window), self.dependence.init(shocks))
 
-    def step(self, state: TwoStepState, y: Vector) -> tuple[TwoStepState, Scalar]:
+    def step(
+        self, state: TwoStepState, y: Vector, x: core.Inputs = None
+    ) -> tuple[TwoStepState, Scalar]:
         def step(margin: Model, state: State, y: Scalar) -> tuple[State, Scalar, Scalar]:
             law, (after, log_density) = margin.predict(state), margin.step(state, y)
             return after, self.shock(law, y), self.margin_term(law, log_density)
@@ -163,10 +178,10 @@ class TwoStep(Model):
         return self.step(state, y)[0]
 
     def conditioning(self, init: str) -> int:
-        return self.margins[0].conditioning(init)
+        return core.conditioning(self.margins[0], init)
 
-    def seed(self, state: TwoStepState, y: Vector) -> TwoStepState:
-        seeded = self.each(lambda margin, own, y: margin.seed(own, y), state.margins, y)
+    def seed(self, state: TwoStepState, y: Vector, x: core.Inputs = None) -> TwoStepState:
+        seeded = self.each(lambda margin, own, y: core.seed(margin, own, y), state.margins, y)
         return state._replace(margins=seeded)
 
     def loglik(self, window: Window) -> Scalar:
@@ -175,7 +190,7 @@ class TwoStep(Model):
 
     def absorb(self, window: Window) -> tuple[TwoStepState, Int[Array, ""]]:
         filtered = self.filter_margins(window)
-        dependence, status = self.dependence.absorb(filtered.shocks)
+        dependence, status = core.absorb(self.dependence, filtered.shocks)
         return TwoStepState(filtered.state, dependence), jnp.maximum(filtered.status, status)
 
     def status(self, state: TwoStepState) -> Int[Array, ""]:
@@ -183,7 +198,7 @@ class TwoStep(Model):
         return codes.max()
 
     def sample_paths(
-        self, state: TwoStepState, key: PRNGKeyArray, steps: int, paths: int
+        self, state: TwoStepState, key: PRNGKeyArray, steps: int, paths: int, x: core.Inputs = None
     ) -> Float[Array, "steps paths asset"]:
         """The dependence takes in the shocks as they were drawn, so no day needs a CDF."""
         returns = self.drawing(state)
@@ -205,7 +220,9 @@ class TwoStep(Model):
         """Weights may have either sign, so both tails of every margin count."""
 
         def both(margin: Model, own: State) -> Array:
-            return jnp.logical_and(*(margin.has_shortfall(own, side) for side in (False, True)))
+            return jnp.logical_and(
+                *(core.has_shortfall(margin, own, side) for side in (False, True))
+            )
 
         return self.each(both, state.margins).all()
 
@@ -247,31 +264,33 @@ class TwoStep(Model):
     @property
     def least_observations(self) -> int:
         whole = self.margins[0] if self.staged is None else self.staged.thawed()
-        return max(whole.least_observations, 2 * len(self.margins))
+        return max(core.least_observations(whole), 2 * len(self.margins))
 
     def first_stage(self) -> Self:
-        return self._with(margins=tuple(m.first_stage() for m in self.margins), label=None)
+        return self._with(margins=tuple(map(core.first_stage, self.margins)), label=None)
 
     def completed(self, first_stage: Any, window: Window) -> Model:
         if self.staged is None:
             return first_stage
-        margins = first_stage.each(self.staged.thawed().completed, columns_of(window))
+        margins = first_stage.each(
+            functools.partial(core.completed, self.staged.thawed()), columns_of(window)
+        )
         return first_stage.with_parts(margins, first_stage.dependence)
 
     def later_parameters(self) -> dict[str, Scalar]:
         return {
-            naming.tagged(name, column): value
+            tagged(name, column): value
             for column, margin in zip(self.columns, self.margins, strict=True)
-            for name, value in margin.later_parameters().items()
+            for name, value in core.later_parameters(margin).items()
         }
 
     # The regimes are those of the dependence.
 
     def regime_probabilities(self, state: TwoStepState) -> Float[Array, " regime"]:
-        return self.dependence.regime_probabilities(state.dependence)
+        return core.regime_probabilities(self.dependence, state.dependence)
 
     def regime_transition(self) -> Float[Array, "regime regime"]:
-        return self.dependence.regime_transition()
+        return core.regime_transition(self.dependence)
 
     def regime_properties(self) -> list[dict[str, Scalar]]:
         return self.dependence.regime_properties()

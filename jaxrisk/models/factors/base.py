@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxrisk.distributions.factor_normal import FactorNormal, NormalMixture
 from jaxrisk.errors import InputError, check_choice, check_count
+from jaxrisk.models import core
+from jaxrisk.models.core import Model, Observation, Search
 from jaxrisk.models.factors.parts import Component
-from jaxrisk.models.protocol import Model, Observation, Search
-from jaxrisk.models.switching import MAX_REGIMES, checked_transition, singles_out
+from jaxrisk.models.regimes.switching import MAX_REGIMES, checked_transition
 from jaxrisk.parameters import param
 from jaxrisk.parameters.leaves import find_leaves, select
 from jaxrisk.parameters.structured import TransitionMatrix
@@ -51,10 +52,8 @@ class Decoded(NamedTuple):
     covariances: Float[Array, "component time factor factor"]
 
 
-class FactorModel(Model):
+class FactorModel(core.SeveralAssets, core.AbsorbsWindows, core.Staged, core.HasRegimes, Model):
     """A subclass says how the factors' variances move, and what a regime's law is made of."""
-
-    multivariate: ClassVar[bool] = True
 
     # A component for each regime, or a tuple of them where a regime is a mixture.
     regimes: tuple[Any, ...]
@@ -294,7 +293,7 @@ class FactorModel(Model):
         """Regimes and components from calm to turbulent; factor i loads positively on asset i."""
         stacked, (regimes, size) = self.stacked(), self.component_shares().shape
         order, within = jnp.arange(regimes), jnp.tile(jnp.arange(size), (regimes, 1))
-        if not singles_out(self.fixed) and "share" not in self.fixed:
+        if not core.singles_out(self.fixed) and "share" not in self.fixed:
             order = jnp.argsort(self._turbulence(window)) if regimes > 1 else order
             variances = jax.vmap(lambda part: (part.variance / window.variance).sum())(stacked)
             within = jnp.argsort(variances.reshape(regimes, size)[order], axis=1)

@@ -27,6 +27,10 @@ class FHMV(FactorModel):
         rule: "mixture" forecasts from all regimes. "likeliest" is the paper's rule: the single most
             probable successor of the regime that Viterbi's path ends in.
         draws: Simulate a portfolio's one-day law with this many draws, in place of the closed form.
+
+    Example:
+        >>> FHMV(factors=2, regimes=2).name
+        'ms2-fhmv2'
     """
 
     dynamics: tuple[GQARCH, ...] = eqx.field(kw_only=True)

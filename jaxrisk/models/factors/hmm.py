@@ -23,11 +23,18 @@ _MOST_COMPONENTS = 8
 class FactorHMM(FactorModel):
     """A hidden chain picks a factor analyser, or a mixture of them. The likelihood is exact.
 
+    In each component, returns are mu + loadings z + specific noise, with z the factors (Saidane,
+    2022).
+
     Args:
         factors: How many; at most the number of assets. Each is standard normal.
         regimes: With one, and one component, it is classical factor analysis.
         components: Of each regime's mixture. Each has its own means, loadings and noise.
         rule, draws: As for `FHMV`.
+
+    Example:
+        >>> FactorHMM(factors=1, regimes=2, components=2).name
+        'ms2-factor1-mix2'
     """
 
     shares: Float[Array, "regime component"] | None = param(

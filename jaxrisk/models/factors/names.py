@@ -3,8 +3,8 @@
 import re
 
 from jaxrisk.errors import InputError
+from jaxrisk.models.core import Model
 from jaxrisk.models.factors import FHMV, FactorHMM, MultivariateNormal
-from jaxrisk.models.protocol import Model
 
 _FACTORS = (
     r"(?:ms(?P<regimes>\d+)-)?"

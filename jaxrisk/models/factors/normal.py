@@ -1,7 +1,7 @@
 """The normal law with a constant mean and covariance."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxrisk.distributions.factor_normal import FullNormal, NormalMixture
 from jaxrisk.errors import InputError
+from jaxrisk.models import core
+from jaxrisk.models.core import Model, Observation, State
 from jaxrisk.models.factors.base import checked_draws, draws_suffix
 from jaxrisk.models.factors.parts import LowerTriangular
-from jaxrisk.models.protocol import Model, Observation, State
 from jaxrisk.parameters.constraints import Context, Location, Value, param
 from jaxrisk.status import Status
 from jaxrisk.window import Window
@@ -36,14 +37,16 @@ class Covariance(LowerTriangular):
         return super().encode(jnp.linalg.cholesky(value), context)
 
 
-class MultivariateNormal(Model):
+class MultivariateNormal(core.SeveralAssets, core.Staged, core.NeedsHistory, Model):
     """Independent normal returns: the variance-covariance method, or plain Monte Carlo.
 
     Args:
         draws: Simulate a portfolio's one-day law with this many draws, in place of the closed form.
-    """
 
-    multivariate: ClassVar[bool] = True
+    Example:
+        >>> MultivariateNormal().for_assets(3).covariance.shape
+        (3, 3)
+    """
 
     mu: Float[Array, " asset"] = param(dataclasses.MISSING, Location())
     covariance: Float[Array, "asset asset"] = param(dataclasses.MISSING, Covariance())

@@ -1,0 +1,1 @@
+"""Parsing cells: numbers, dates and headings."""

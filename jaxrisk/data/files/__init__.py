@@ -1,0 +1,1 @@
+"""Opening a file: its format, its encoding and its grid of cells."""

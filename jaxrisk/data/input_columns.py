@@ -1,0 +1,86 @@
+"""Inputs from files: columns of the source of the returns, and tables of their own."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from jaxrisk.data.options import ReadOptions
+from jaxrisk.data.series.quotes import Quotes
+from jaxrisk.data.tables.columns import Column, Table
+from jaxrisk.data.tables.finding import naming, open_table
+from jaxrisk.data.tables.selection import named_series, names_in
+from jaxrisk.errors import InputError, unknown
+
+
+def split_specs(specs: Sequence[str]) -> tuple[list[str], list[str]]:
+    """What `--input` was given: the names of columns, and the paths of files."""
+    distinct = list(dict.fromkeys(specs))
+    files = [spec for spec in distinct if os.path.isfile(spec)]
+    return [spec for spec in distinct if spec not in files], files
+
+
+def set_aside(table: Table, names: Sequence[str]) -> tuple[Table, dict[str, list[Column]]]:
+    """The table without the columns that are inputs, and those columns by input."""
+    columns = {name: [choice.column for choice in named_series(table, name)] for name in names}
+    for name in (name for name, found in columns.items() if not found):
+        raise unknown("input, neither a file nor a column:", name, names_in(table)[:40])
+    taken = {column for found in columns.values() for column in found}
+    rest = [column for column in table.columns if column not in taken]
+    if not rest:
+        raise InputError("every column is an input, which leaves none for the returns")
+    return replace(table, columns=rest), columns
+
+
+def inputs_of(table: Table, columns: dict[str, list[Column]], instrument: str) -> pd.DataFrame:
+    """Each input's column for this instrument, or else its only column."""
+    found = {}
+    for name, candidates in columns.items():
+        own = [column for column in candidates if column.instrument == instrument] or candidates
+        if len(own) > 1:
+            raise InputError(f"the input {name!r} has several columns, and none of {instrument!r}")
+        found[name] = table.series(own[0])
+    return pd.concat(found, axis=1, sort=True)
+
+
+def bundled_inputs(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    headings = {heading.casefold(): heading for heading in table}
+    for name in (name for name in names if name.casefold() not in headings):
+        raise unknown("input, neither a file nor a column:", name, table.columns)
+    return pd.DataFrame({name: table[headings[name.casefold()]] for name in names})
+
+
+def with_files(found: Sequence[Quotes], paths: Sequence[str], options: ReadOptions) -> list[Quotes]:
+    """Each series with the columns of these files added to its inputs.
+
+    A long table that has the series' names gives each its own. Any other table serves all.
+    """
+    result = list(found)
+    # The settings that describe the source of the returns say nothing about another file.
+    options = ReadOptions(day_first=options.day_first, duplicates=options.duplicates)
+    for path in paths:
+        with naming(path):
+            table = open_table(path, options)
+            by_instrument: dict[str, list[Column]] = {}
+            for column in table.columns:
+                by_instrument.setdefault(column.instrument, []).append(column)
+            if by_instrument.keys() & {quotes.name for quotes in found}:
+                own = {
+                    q.name: {c.heading: table.series(c) for c in by_instrument.get(q.name, ())}
+                    for q in found
+                }
+            else:
+                shared = {column.name: table.series(column) for column in table.columns}
+                own = dict.fromkeys((quotes.name for quotes in found), shared)
+            result = [_joined(quotes, own[quotes.name]) for quotes in result]
+    return result
+
+
+def _joined(quotes: Quotes, columns: dict[str, pd.Series]) -> Quotes:
+    if not columns:
+        return quotes
+    if any(isinstance(c.index, pd.DatetimeIndex) != quotes.is_dated for c in columns.values()):
+        raise InputError(f"it and {quotes.name} must both have dates, or neither")
+    parts = [quotes.inputs, pd.concat(columns, axis=1, sort=True)]
+    return replace(quotes, inputs=pd.concat([p for p in parts if p is not None], axis=1, sort=True))

@@ -1,0 +1,1 @@
+"""Series of prices and returns, and their checks."""

@@ -1,0 +1,192 @@
+"""A file as a list of numeric columns, each with its dates, whatever its layout was."""
+
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from jaxrisk.data.cells.dates import as_number
+from jaxrisk.data.cells.grid import Kind, cell_text, is_filled, spread
+from jaxrisk.data.cells.numerals import proven_marks
+from jaxrisk.data.cells.vocabulary import TOTAL_WORDS, is_date_word, key
+from jaxrisk.data.files.opening import file_stem, open_grids
+from jaxrisk.data.options import ReadOptions, flag
+from jaxrisk.data.tables import calendars
+from jaxrisk.data.tables.columns import Column, Table
+from jaxrisk.data.tables.layout import Layout, find_layout
+from jaxrisk.data.tables.long_tables import row_labels, series_keys, widened
+from jaxrisk.errors import InputError, JaxriskWarning
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Begin each message with the file that it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _choose_sheet(path: str | os.PathLike[str], options: ReadOptions) -> Layout:
+    layouts, errors = {}, []
+    for name, grid in open_grids(path, options).items():
+        try:
+            layouts[name] = find_layout(grid)
+        except InputError as error:
+            errors.append(error)
+    if not layouts:
+        raise errors[0] if errors else InputError("the workbook has no visible sheet")
+    if len(layouts) > 1:
+        # Notes and summaries have a few numbers too, but no run of dated rows.
+        sizes = {name: len(found.grid) - found.first_row for name, found in layouts.items()}
+        large = [name for name, size in sizes.items() if size >= min(20, max(sizes.values()) / 2)]
+        dated = [name for name in large if Kind.DATE in layouts[name].kinds]
+        layouts = {name: layouts[name] for name in dated or large}
+    if len(layouts) > 1:
+        names = ", ".join(map(repr, layouts))
+        raise InputError(f"several sheets hold data: {names}; choose one with {flag('sheet')}")
+    [(name, layout)] = layouts.items()
+    if name:
+        layout.grid.remarks.append(f"sheet {name!r}")
+    return layout
+
+
+def _unique_headings(layout: Layout, columns: list[int]) -> dict[int, tuple[str, str]]:
+    names, seen = {}, Counter[tuple[str, str]]()
+    for j in columns:
+        instrument, heading = layout.instruments[j], layout.headings[j] or f"column {j + 1}"
+        seen[instrument, heading] += 1
+        count = seen[instrument, heading]
+        names[j] = instrument, heading if count == 1 else f"{heading} ({count})"
+    return names
+
+
+def _undated_rows(layout: Layout, values: list[int], counters: list[int]) -> np.ndarray:
+    """The rows of a table without dates, oldest first, less its totals and footnotes."""
+    grid, last = layout.grid, len(layout.grid) - 1
+
+    def is_footer(row: int) -> bool:
+        texts, kinds = grid.texts(row), grid.kinds([row])[0]
+        garbled = any(texts[j].lstrip("-+.")[:1].isdigit() for j in values)
+        is_total = any(key(text) in TOTAL_WORDS for text in texts)
+        return is_total or not (Kind.NUMBER in kinds[values] or garbled)
+
+    while last > layout.first_row and is_footer(last):
+        last -= 1
+    rows = np.arange(layout.first_row, last + 1)
+    for j in counters:
+        first, final = (as_number(grid.columns[j][row]) or 0 for row in rows[[0, -1]])
+        if first > final and is_date_word(layout.headings[j]):
+            return rows[::-1]
+    return rows
+
+
+def _doubt_labels(column: Column) -> None:
+    """Dates that were not understood would hide that the newest row comes first."""
+    texts = [cell_text(cell) for cell in column.cells[column.rows[:50]]]
+    if len(set(texts)) == len(texts) and all(any(map(str.isdigit, text)) for text in texts):
+        warnings.warn(
+            f"the rows are taken as oldest first, without dates; if column {column.name!r} "
+            f"({texts[0]!r}) holds dates, pass {flag('date_column')} and {flag('date_format')}",
+            JaxriskWarning,
+            2,
+        )
+
+
+def _wide_table(layout: Layout, stem: str, options: ReadOptions) -> tuple[Table, dict[int, Column]]:
+    """The table as it stands, and each column that is not a date by its position."""
+    grid, first = layout.grid, layout.first_row
+    spread_over = [] if options.date_column else calendars.split_date_columns(layout)
+    joined = bool(spread_over) and Kind.DATE not in layout.kinds
+    dated_by = spread_over[:1] if joined else calendars.date_columns(layout, options)
+    numeric = [j for j in layout.columns_of(Kind.NUMBER) if j not in dated_by + spread_over]
+    counters = [j for j in numeric if calendars.is_counter(layout, j)]
+    values = [j for j in numeric if j not in counters and not is_date_word(layout.headings[j])]
+    if not values:
+        raise InputError("there is no column of numbers")
+    words = [j for j, kind in enumerate(layout.kinds) if kind >= Kind.DATE and j not in dated_by]
+    names = _unique_headings(layout, sorted(values + words))
+    used = int(np.any([is_filled(cells[first:]) for cells in grid.columns], axis=0).sum())
+
+    def place(row: int) -> str:
+        return f"{grid.row_word} {first + row + 1}"
+
+    columns = {}
+    starts = [0, *dated_by[1:], len(grid.columns)]
+    for block, date_column in enumerate(dated_by or [-1]):
+        members = [j for j in names if starts[block] <= j < starts[block + 1]]
+        if dated_by:
+            cells = grid.columns[date_column][first:]
+            cells = calendars.joined_dates(layout, spread_over) if joined else cells
+            own = [j for j in members if j in values]
+            all_dates = calendars.row_dates(layout, cells, own, options, place)
+            known = np.flatnonzero(~np.isnat(all_dates))
+            rows, dates = first + known, all_dates[known]
+        else:
+            rows, dates = _undated_rows(layout, values, counters), None
+        passed_over = max(0, used - len(rows)) if len(dated_by) < 2 else 0
+        for j in members:
+            columns[j] = Column(*names[j], grid.columns[j], rows, dates, passed_over)
+    if not dated_by and words:
+        _doubt_labels(columns[words[0]])
+    sample = first + spread(len(grid) - first, 30)
+    marks = proven_marks(cell for j in values[:30] for cell in grid.columns[j][sample].tolist())
+    table = Table(
+        stem,
+        options,
+        columns=[columns[j] for j in values],
+        labels=[columns[j] for j in words],
+        remarks=grid.remarks,
+        decimal_hint=marks.pop() if len(marks) == 1 else None,
+        row_word=grid.row_word,
+    )
+    return table, columns
+
+
+def open_table(path: str | os.PathLike[str], options: ReadOptions, *, widen: bool = True) -> Table:
+    layout = _choose_sheet(path, options)
+    table, by_position = _wide_table(layout, file_stem(path), options)
+    if not widen:
+        return table
+    if options.series_column is None:
+        keys = series_keys(table)
+    elif (j := calendars.column_named(layout, options.series_column, "column")) in by_position:
+        keys = [by_position[j]]
+    else:
+        raise InputError(f"column {options.series_column!r} holds no names of series")
+    table = widened(table, keys) if keys else table
+    if not table.columns:
+        raise InputError("there is no column of numbers")
+    return table
+
+
+def read_table(
+    path: str | os.PathLike[str], options: ReadOptions | None = None, *, as_rows: bool = False
+) -> pd.DataFrame:
+    """The numeric columns of a file as they are, oldest first, indexed by date if it has dates.
+
+    A long table is widened, and a date may appear once. With `as_rows`, every row stays a row,
+    dates may repeat, and the columns of text are kept. Missing values are NaN.
+    """
+    with naming(path):
+        table = open_table(path, options or ReadOptions(), widen=not as_rows)
+        if as_rows:
+            first = table.columns[0]
+            if any(column.rows is not first.rows for column in table.columns):
+                raise InputError(f"several columns hold dates; choose with {flag('date_column')}")
+            data = {column.name: row_labels(column) for column in table.labels}
+            frame = pd.DataFrame(data | {c.name: table.numbers(c) for c in table.columns})
+            if first.dates is not None:
+                frame.index = calendars.without_idle_times(
+                    pd.DatetimeIndex(first.dates, name="date")
+                )
+            return frame.sort_index(kind="stable")
+        one_field = len({column.heading for column in table.columns}) == 1
+        series = {
+            (c.instrument if one_field else "") or c.name: table.series(c) for c in table.columns
+        }
+        return pd.concat(series, axis=1, sort=True)

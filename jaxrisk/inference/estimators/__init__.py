@@ -1,0 +1,1 @@
+"""Estimate one model on batch after batch of windows."""

@@ -1,0 +1,1 @@
+"""Methods of estimation, each with its settings."""

@@ -1,0 +1,1 @@
+"""Minimise many objectives at once."""

@@ -1,0 +1,81 @@
+"""Where searches begin. A start depends on the seed and the window's position, and nothing else."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrisk.models import Model
+from jaxrisk.parameters.inputs import input_names
+from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.window import unit_window
+
+_POOL_SIZE = 1021
+
+
+class StartPool:
+    """Plausible coordinates, drawn once. Being free of units, they serve every window."""
+
+    def __init__(
+        self, space: ParameterSpace, seed: int, observation_shape: tuple[int, ...]
+    ) -> None:
+        rng = np.random.default_rng(seed)
+        size = _POOL_SIZE if space.size <= 200 else 31
+        drawn = space.template.random_starts(rng, size)
+        batch = _batched(space.template if drawn is None else drawn, space.template, size)
+        points = np.array(_encode(space, batch, observation_shape))
+        self.default, self._points = points[0], points[1:]
+        bounded = np.isfinite(space.box[0])
+        if drawn is None:
+            self._points += rng.normal(size=self._points.shape) * np.where(bounded, 0.15, 0.05)
+        # Plausible starts alone miss the odd maxima, such as a regime of near-zero returns.
+        anywhere = bounded & (np.arange(size) % 3 == 2)[:, None]
+        self._points = np.where(anywhere, rng.uniform(0.03, 0.97, anywhere.shape), self._points)
+        self._points = np.where(bounded, np.clip(self._points, 0.01, 0.99), self._points)
+        self._points = self._points.astype(points.dtype)
+        self._redrawn = _random_parts(space, rng, size)
+
+    def _rows(self, positions: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        return (positions * 389 + slots) % len(self._points)
+
+    def fresh(self, positions: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        return self._points[self._rows(positions, slots)]
+
+    def varied(self, points: np.ndarray, positions: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """`points` with some of their parts, such as one regime, drawn afresh."""
+        rows = self._rows(positions, slots)
+        return np.where(self._redrawn[rows], self._points[rows], points)
+
+
+def _batched(drawn: Model, template: Model, size: int) -> Model:
+    """The template's own values, then the draws, with a leading axis on every array."""
+
+    def stack(draws: np.ndarray, value: np.ndarray) -> np.ndarray:
+        if not eqx.is_array(value):
+            return value
+        return np.concatenate(
+            [np.asarray(value)[None], np.broadcast_to(draws, (size, *value.shape))]
+        )
+
+    return jax.tree.map(stack, drawn, template)
+
+
+@compiled
+def _encode(
+    space: ParameterSpace, models: Model, shape: tuple[int, ...]
+) -> Float[Array, "pool free"]:
+    unit = unit_window(shape, input_names(space.template))
+    return eqx.filter_vmap(lambda model: space.encode(model, unit))(models)
+
+
+def _random_parts(space: ParameterSpace, rng: np.random.Generator, size: int) -> np.ndarray:
+    """Masks that pick one regime's coordinates, often with those common to all regimes."""
+    suffixes = [
+        b.name.removeprefix(b.leaves[0].stem) for b in space.blocks for _ in range(b.start, b.stop)
+    ]
+    regimes = sorted(set(suffixes) - {""})
+    if not regimes:
+        return rng.random((size, space.size)) < 0.5
+    one_regime = np.array(suffixes) == rng.choice(regimes, (size, 1))
+    return one_regime | ((np.array(suffixes) == "") & (rng.random((size, 1)) < 0.7))

@@ -1,0 +1,63 @@
+"""Models that have regimes, and models that behave differently as one regime of several."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from jaxrisk.models.core.model import Model
+from jaxrisk.models.core.stepping import Inputs, Observation, State, update
+from jaxrisk.window import Window
+
+
+class HasRegimes(eqx.Module):
+    """Capability: a hidden Markov chain picks each date's regime."""
+
+    @abc.abstractmethod
+    def regime_probabilities(self, state: State) -> Float[Array, " regime"]:
+        """The probability of each regime on the last date absorbed."""
+
+    @abc.abstractmethod
+    def regime_transition(self) -> Float[Array, "regime regime"]:
+        """Row i holds the probabilities of moving from regime i."""
+
+    def ordered(self, window: Window) -> Self:
+        """The same model, with its regimes numbered from calm to turbulent."""
+        return self
+
+
+class WeighsByRegime(eqx.Module):
+    """Capability: as a regime, its update depends on its probability of having given `y`."""
+
+    @abc.abstractmethod
+    def update_in_regime(
+        self, state: State, y: Observation, probability: Scalar, x: Inputs = None
+    ) -> State: ...
+
+
+def regime_probabilities(model: Model, state: State) -> Float[Array, " regime"]:
+    return model.regime_probabilities(state) if isinstance(model, HasRegimes) else jnp.ones(1)
+
+
+def regime_transition(model: Model) -> Float[Array, "regime regime"]:
+    return model.regime_transition() if isinstance(model, HasRegimes) else jnp.ones((1, 1))
+
+
+def ordered(model: Model, window: Window) -> Any:
+    return model.ordered(window) if isinstance(model, HasRegimes) else model
+
+
+def update_in_regime(
+    model: Model, state: State, y: Observation, probability: Scalar, x: Inputs = None
+) -> State:
+    if isinstance(model, WeighsByRegime):
+        return model.update_in_regime(state, y, probability, x)
+    return update(model, state, y, x)
+
+
+def singles_out(fixed: Sequence[str]) -> bool:
+    """Whether fixing these parameters tells the regimes apart."""
+    return any(name == "p" or name.rpartition("_")[2].isdigit() for name in fixed)

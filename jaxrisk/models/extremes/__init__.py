@@ -1,0 +1,1 @@
+"""Extreme-value models, and tails on other models' residuals."""

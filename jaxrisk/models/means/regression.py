@@ -1,0 +1,81 @@
+"""A mean that depends on inputs."""
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+from jaxtyping import ArrayLike, Scalar
+
+from jaxrisk.models.means.arma import ARMA, ARMAState
+from jaxrisk.parameters import Interval, param
+from jaxrisk.parameters.constraints import Bound
+from jaxrisk.parameters.inputs import LinearInInputs, PerInput, Row, Slope
+from jaxrisk.window import Window
+
+
+class MeanSlope(Slope):
+    """One standard deviation of an input moves the mean by at most two of the returns'."""
+
+    stem: ClassVar[str] = "slope"
+
+    value: Scalar = param(0.0, PerInput(-2.0, 2.0, unit=1), Slope.parameter_name)
+
+
+class ARMAXState(NamedTuple):
+    errors: ARMAState
+    effect: Scalar  # of the latest inputs
+
+
+def _intercept_bound(side: int) -> Bound:
+    return lambda mean, window: window.mean - mean.mean_effect(window) + 2 * side * window.scale
+
+
+class ARMAX(LinearInInputs, ARMA):
+    """A regression on yesterday's inputs, with ARMA errors.
+
+        y_t = mu + sum of slope_i x_{i,t-1} + u_t
+
+    u follows `ARMA` with a mean of zero. Before the window, each input is taken to be at its mean.
+    Results call the coefficient of the input `carry` `slope_carry`.
+
+    Args:
+        ar, ma: The errors' orders, or lists of coefficients. By default they are white noise.
+        mu: The intercept.
+        inputs: The names of the inputs to read; by default all that are given.
+
+    Example:
+        >>> WithMean(ARMAX(1, inputs=["carry"]), GJRX(inputs=["range"])).name
+        'arx1-gjrx-norm'
+    """
+
+    slope: ClassVar[type[Slope]] = MeanSlope
+
+    mu: Scalar = param(0.0, Interval(_intercept_bound(-1), _intercept_bound(1)))
+
+    def __init__(
+        self,
+        ar: int | ArrayLike = 0,
+        ma: int | ArrayLike = 0,
+        mu: float = 0.0,
+        *,
+        inputs: Sequence[str] | None = None,
+    ) -> None:
+        ARMA.__init__(self, ar, ma, mu)
+        self.inputs, self.slopes = inputs, {}  # type: ignore[assignment]
+
+    def init(self, window: Window) -> tuple[ARMAXState, Window]:  # type: ignore[override]
+        effect = self.mean_effect(window)
+        errors, residuals = super().init(window.shifted(effect))
+        return ARMAXState(errors, effect), residuals
+
+    def predict(self, state: ARMAXState) -> Scalar:  # type: ignore[override]
+        return super().predict(state.errors) + state.effect
+
+    def update(self, state: ARMAXState, y: Scalar, residual: Scalar, x: Row) -> ARMAXState:  # type: ignore[override]
+        return ARMAXState(super().update(state.errors, y - state.effect, residual), self.effect(x))
+
+    @property
+    def prefix(self) -> str:
+        if not len(self.ar) and not len(self.ma):
+            return "x-"
+        letters = super().prefix.rstrip("0123456789.-")
+        return super().prefix.replace(letters, f"{letters}x")

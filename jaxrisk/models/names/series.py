@@ -1,0 +1,149 @@
+"""Models of one series from their names: `[mean-][msK-]dynamics-law[+tail]`."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from jaxrisk.distributions import Law
+from jaxrisk.distributions.catalogue import LAWS
+from jaxrisk.errors import InputError, check_choice, check_count, unknown
+from jaxrisk.models import core
+from jaxrisk.models.core import Model
+from jaxrisk.models.means.arma import ARMA, Constant
+from jaxrisk.models.means.base import Mean
+from jaxrisk.models.means.prefiltered import Prefiltered
+from jaxrisk.models.means.regression import ARMAX
+from jaxrisk.models.means.with_mean import WithMean
+from jaxrisk.models.regimes.collapsed import Gray, Klaassen
+from jaxrisk.models.regimes.switching import MAX_REGIMES, Switching
+from jaxrisk.models.score.gas import GAS
+from jaxrisk.models.volatility.baselines import EWMA, HistoricalSimulation, StaticNormal
+from jaxrisk.models.volatility.egarch import EGARCH
+from jaxrisk.models.volatility.exogenous import EGARCHX, GARCHX, GJRX
+from jaxrisk.models.volatility.garch import GARCH, GJR, TGARCH
+
+GRAMMAR = "[mean-][msK-]dynamics-law[+tail]"
+
+BASELINES: dict[str, Callable[[], Model]] = {
+    "hs": HistoricalSimulation,
+    "normal": StaticNormal,
+    "ewma": EWMA,
+}
+DYNAMICS: dict[str, Callable[[Law], Model]] = {
+    "garch": GARCH,
+    "gjr": GJR,
+    "egarch": EGARCH,
+    "tgarch": TGARCH,
+    "garchx": GARCHX,
+    "gjrx": GJRX,
+    "egarchx": EGARCHX,
+    "gas": GAS,
+    "gaslev": lambda law: GAS(law, leverage=True),
+}
+SWITCHING: dict[str, type[Switching]] = {"ms": Switching, "gray": Gray, "klaassen": Klaassen}
+
+
+def as_series_model(model: str | Model, role: str) -> Model:
+    """The model of one series that a name stands for. `role` says in errors what it is for."""
+    is_portfolio = (
+        core.has_assets(model) if isinstance(model, Model) else names_portfolio(str(model))
+    )
+    if is_portfolio:
+        name = model.name if isinstance(model, Model) else model
+        raise InputError(f"{role} must be a model of one series; got {name}")
+    return from_name(model, parse_series_model)
+
+
+def from_name(model: str | Model, parse: Callable[[str], Model]) -> Model:
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str):
+        raise InputError(f"a model must be a name such as 'gjr-std' or a Model; got {model!r}")
+    try:
+        return parse(model.strip().lower()).named(model.strip().lower())
+    except InputError as error:
+        raise InputError(f"in the model name {model!r}: {error}") from None
+
+
+def names_two_steps(name: str) -> bool:
+    return bool({"copula", "dcc"} & set(re.split("[-+]", name.strip().lower())))
+
+
+def names_portfolio(name: str) -> bool:
+    return names_two_steps(name) or bool(re.search(r"fhmv|factor|mvnormal", name.lower()))
+
+
+def parse_series_model(name: str) -> Model:
+    """The larger families are imported only for a name that needs them."""
+    if "+" in name:
+        from jaxrisk.models.extremes.with_tail import WithTail
+
+        name, _, tail = name.rpartition("+")
+        return WithTail(parse_series_model(name), tail)
+    if match := re.fullmatch(r"(?:(.+)-)?gas-gev(\d+)?|(gev\d*|gpd[\d.]*)", name):
+        return _parse_extremes(*match.groups())
+    if name in BASELINES:
+        return BASELINES[name]()
+    if "-" not in name:
+        if name in DYNAMICS:
+            raise InputError(f"the law is missing; try '{name}-std'. Laws: {', '.join(LAWS)}")
+        raise unknown("model", name, [*BASELINES, *(f"{dynamics}-std" for dynamics in DYNAMICS)])
+    *prefixes, dynamics, law = name.split("-")
+    if law in DYNAMICS:
+        raise InputError(f"the law is missing; try '{name}-std'. Laws: {', '.join(LAWS)}")
+    make = DYNAMICS[check_choice("dynamics", dynamics, DYNAMICS)]
+    model = make(LAWS[check_choice("law", law, LAWS)]())
+    if prefixes and (match := re.fullmatch(rf"({'|'.join(SWITCHING)})(\d+)", prefixes[-1])):
+        prefixes.pop()
+        size = check_count("the number of regimes", int(match[2]), most=MAX_REGIMES)
+        model = SWITCHING[match[1]]([model] * size) if size > 1 else model
+    if len(prefixes) > 1:
+        raise InputError(f"cannot read {'-'.join(prefixes)!r}; a name is {GRAMMAR}")
+    mean = _parse_mean(prefixes[0]) if prefixes else Constant()
+    return model if mean is None else WithMean(mean, model)
+
+
+def _parse_extremes(prefix: str | None, block: str | None, static: str | None) -> Model:
+    from jaxrisk.distributions.tails import Tail
+    from jaxrisk.models.extremes.gas_gev import GASGEV
+    from jaxrisk.models.extremes.static import StaticGEV, StaticGPD
+
+    if static:
+        tail = Tail.of(static)
+        return StaticGEV(block=tail.block) if tail.block else StaticGPD(threshold=tail.threshold)  # type: ignore[arg-type]
+    if prefix and re.search(rf"({'|'.join(SWITCHING)})\d+$", prefix):
+        raise InputError("gas-gev has one regime; for several, try 'ms2-gas-std+gev'")
+    mean, model = _parse_mean(prefix or "const"), GASGEV(block=int(block or 5))
+    return model if mean is None else Prefiltered(mean, model)
+
+
+def _parse_mean(text: str) -> Mean | None:
+    if text == "zero":
+        return None
+    if text in ("const", "constant"):
+        return Constant()
+    if text == "x":
+        return ARMAX()
+    if match := re.fullmatch(r"(ar|ma)(x?)(\d+)", text):
+        orders: Any = {match[1]: int(match[3])}
+        return (ARMAX if match[2] else ARMA)(**orders)
+    if match := re.fullmatch(r"arma(x?)(\d)(\d)", text) or re.fullmatch(
+        r"arma(x?)(\d+)\.(\d+)", text
+    ):
+        return (ARMAX if match[1] else ARMA)(int(match[2]), int(match[3]))
+    orders = r"(\d{3}|\d+_\d+_\d+)"
+    if match := re.fullmatch(rf"arima{orders}|sarima{orders}\.{orders}\.(\d+)", text):
+        from jaxrisk.models.means.sarima import SARIMA
+
+        plain, seasonal = (
+            [int(order) for order in (part.split("_") if "_" in part else part)]
+            for part in (match[1] or match[2], match[3] or "000")
+        )
+        return SARIMA(plain, (*seasonal, int(match[4] or 0)))
+    if text.startswith(("sarima", "arima")):
+        raise InputError(
+            f"cannot read {text!r}; write sarimapdq.PDQ.s, such as sarima101.011.240, or arimapdq"
+        )
+    raise unknown(
+        "prefix", text, ["zero", "ar1", "ma1", "arma11", "ms2", "ms3", "gray2", "klaassen2"]
+    )

@@ -1,0 +1,1 @@
+"""GARCH-type recursions, and the simple baselines."""

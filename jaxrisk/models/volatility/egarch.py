@@ -1,0 +1,83 @@
+"""EGARCH, whose recursion moves the log variance."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, Scalar
+
+from jaxrisk.distributions import Law, Normal
+from jaxrisk.models.volatility.base import Draws, Volatility, VolatilityState, log_ceiling
+from jaxrisk.parameters import Interval, param
+from jaxrisk.status import Status
+from jaxrisk.window import Window
+from jaxrisk_kernels import variance as recursions
+
+
+def intercept_bound(side: int) -> Any:
+    """Keeps the long-run log variance near the window's, with room for a drift at beta = 1."""
+    return lambda m, window: (1 - m.beta) * (jnp.log(window.variance) + 12 * side) + 0.01 * side
+
+
+def _least_egarch_alpha(model: Any, _: Window) -> Scalar:
+    """Zero, unless the user has fixed alpha below it."""
+    return jnp.clip(model.alpha, -1, 0)
+
+
+class EGARCH(Volatility):
+    """The exponential GARCH of Nelson (1991), which moves the log variance.
+
+        log h' = omega + alpha (|z| - E|z|) + gamma z + beta log h
+
+    h is the conditional variance of the return y, and a prime marks the next day.
+
+    Args:
+        law: Of the shocks z = y / sqrt(h); normal by default.
+        omega: The intercept.
+        alpha: The weight of a shock's size. It is estimated at zero or above: below that, an error
+            in h can grow from day to day, and the likelihood breaks up into useless spikes.
+        gamma: The weight of the shock itself; negative if losses raise the variance more.
+        beta: The persistence, within 0.9999 of zero.
+
+    Example:
+        >>> float(EGARCH(beta=0.98).persistence)
+        0.98
+    """
+
+    law: Law = Normal()
+    omega: Scalar = param(0.0, Interval(intercept_bound(-1), intercept_bound(1)))
+    alpha: Scalar = param(0.14, Interval(_least_egarch_alpha, 3.0))
+    gamma: Scalar = param(-0.08, Interval(-2.0, 2.0))
+    beta: Scalar = param(0.97, Interval(-0.9999, 0.9999, bend=-5.0))
+
+    def to_level(self, variance: Scalar) -> Scalar:
+        return jnp.log(variance)
+
+    def inverse_scale(self, level: Scalar) -> Scalar:
+        return jnp.exp(-0.5 * level)
+
+    def limited(self, level: Scalar, floor: Scalar) -> Scalar:
+        ceiling = log_ceiling(floor)
+        return jnp.where(level > ceiling, ceiling, super().limited(level, floor))
+
+    def status(self, state: VolatilityState) -> Int[Array, ""]:
+        too_high = state.level >= log_ceiling(state.floor)
+        return jnp.where(too_high, int(Status.VARIANCE_CEILING), super().status(state))
+
+    def next_level(self, level: Scalar, y: Scalar) -> Scalar:
+        z = y * self.inverse_scale(level)
+        parameters = (self.omega, self.alpha, self.gamma, self.beta)
+        return recursions.egarch_step(level, z, *parameters, jnp.asarray(self.law.abs_mean))
+
+    @property
+    def persistence(self) -> Scalar:
+        return self.beta
+
+    def start_values(
+        self, variance: Draws, decay: Draws, reaction: Draws, leverage: Draws
+    ) -> dict[str, Draws]:
+        slopes = {
+            "alpha": 0.04 + reaction * (1 - 0.7 * leverage),
+            "gamma": -1.2 * reaction * leverage,
+        }
+        return {"omega": decay * np.log(variance), **slopes, "beta": 1 - decay}

@@ -1,0 +1,68 @@
+"""Pytrees whose arrays share a leading batch axis."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+# A lane is one item of a batch that a device computes side by side with others. With fewer lanes
+# than this, a CPU's compiler unrolls the loop over them instead of vectorising it.
+CPU_LANES = 64
+
+
+def to_host(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index the leading axis of every array."""
+    return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)
+
+
+def merged(batch: PyTree) -> PyTree:
+    """The first two axes as one."""
+    return jax.tree.map(
+        lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]) if eqx.is_array(a) else a, batch
+    )
+
+
+def grouped(batch: PyTree, size: int) -> PyTree:
+    """The first axis as two, of which the second has this size."""
+    return jax.tree.map(
+        lambda a: a.reshape(len(a) // size, size, *a.shape[1:]) if eqx.is_array(a) else a, batch
+    )
+
+
+def in_batches(
+    function: Callable, shared: PyTree, rows: np.ndarray, *rest: PyTree
+) -> Iterator[np.ndarray]:
+    """`function(shared, some rows, *rest)` in turn: one compilation, and bounded memory."""
+    size = 2 * CPU_LANES
+    for start in range(0, len(rows), size):
+        padded = rows[np.minimum(np.arange(start, start + size), len(rows) - 1)]
+        yield np.asarray(function(shared, padded, *rest))[: len(rows) - start]
+
+
+def map_live(function: Callable, rows: PyTree, live: Bool[Array, " row"], size: int) -> PyTree:
+    """`vmap` over `rows` in groups of about `size`. One with no live row gives zeros for free."""
+    size = math.gcd(size, len(live))
+    arrays, rest = eqx.partition(rows, eqx.is_array)
+
+    @jax.jit
+    def group(arrays: PyTree) -> PyTree:
+        return eqx.filter_vmap(function, axis_size=size)(*eqx.combine(arrays, rest))
+
+    def if_live(item: tuple[PyTree, Array]) -> PyTree:
+        blank = jax.tree.map(jnp.zeros_like, group.eval_shape(item[0]))
+        return jax.lax.cond(item[1].any(), group, lambda _: blank, item[0])
+
+    groups = len(live) // size
+    by_group = jax.tree.map(lambda a: a.reshape(groups, size, *a.shape[1:]), (arrays, live))
+    return jax.tree.map(
+        lambda a: a.reshape(len(live), *a.shape[2:]), jax.lax.map(if_live, by_group)
+    )
