@@ -2,17 +2,37 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 WORKERS ?= 2
+# The newest JAX needs a newer Python than the oldest that we support.
+NEWEST_PYTHON ?= python3.13
+QUICK := -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test test-all check install
+.PHONY: run test test-all test-oldest test-newest compilers check install
 
 run: $(INSTALLED)
 	$(BIN)/jaxrisk backtest sp500 --model gjr-std --model ms2-gjr-std
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest $(QUICK)
 
 test-all: $(INSTALLED)
 	$(BIN)/pytest -q -n $(WORKERS) -m "slow or not slow"
+
+# Each dependency at the lower bound that pyproject.toml declares for it.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/bounds.txt -e ".[test]"
+	.venv-oldest/bin/pytest $(QUICK)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install -q --upgrade --upgrade-strategy eager -e ".[test]"
+	.venv-newest/bin/pytest $(QUICK)
+
+# JAX's compilers for a GPU and a TPU, which work with neither at hand. They are kept apart from
+# the environment, so that no other process loads them.
+compilers: $(INSTALLED)
+	$(BIN)/python benchmarks/targets.py install
 
 check: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -11,7 +11,8 @@ from jaxrisk.inference.methods.names import ModelSpec, Options, as_method, candi
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling.backtest import run_backtest
 from jaxrisk.rolling.combination import COMBINATIONS
-from jaxrisk.rolling.plan import Settings
+from jaxrisk.rolling.directory import stored_chain_length
+from jaxrisk.rolling.plan import ACCELERATOR_CHAIN_LENGTH, CPU_CHAIN_LENGTH, Settings
 from jaxrisk.rolling.run import Run
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.runtime.precision import DTYPES
@@ -40,6 +41,8 @@ def backtest(
     dtype: str = "float64",
     progress: bool | None = None,
     inputs: Any = None,
+    chain_length: int | None = None,
+    lanes: int | None = None,
     **options: Unpack[Options],
 ) -> Run:
     """Refit models over rolling windows, and forecast VaR and ES out of sample from every origin.
@@ -68,6 +71,10 @@ def backtest(
         progress: Show a progress bar; by default, if stderr is a terminal.
         inputs: As for `jaxrisk.fit`: one DataFrame that all series share, or a dict with one
             for each series.
+        chain_length: How many daily refits start each from the one before. By default that of the
+            run in `out`, or else 32 on a CPU and 2 on an accelerator. It can move a result.
+        lanes: How many likelihoods a device evaluates side by side. By default that follows from
+            its kind and its memory. It changes no result.
 
     Returns:
         A `Run`, with the forecasts, the estimates and their tests.
@@ -83,7 +90,12 @@ def backtest(
     """
     chosen = candidates(models, method, options, backtest)
     usual = [each.method for each in chosen if not each.own]
+    directory, members = None if out is None else Path(out), Devices(devices, lanes)
+    if chain_length is None:
+        usual_length = CPU_CHAIN_LENGTH if members.platform == "cpu" else ACCELERATOR_CHAIN_LENGTH
+        chain_length = stored_chain_length(directory) or usual_length
     settings = Settings(
+        chain_length=check_count("chain_length", chain_length, most=100_000),
         window=check_count("window", window),
         expanding=bool(expanding),
         refit_every=check_count("refit_every", refit_every),
@@ -98,14 +110,13 @@ def backtest(
             for how in dict.fromkeys([combine] if isinstance(combine, str) else combine)
         ),
     )
-    directory = None if out is None else Path(out)
     return run_backtest(
         chosen,
         data,
         inputs,
         weights,
         settings,
-        Devices(devices),
+        members,
         directory,
         progress,
         _write_report,

@@ -6,10 +6,10 @@ import gc
 import logging
 import os
 import sys
-from pathlib import Path
 from typing import Any
 
 from jaxrisk.errors import InputError, check_count
+from jaxrisk.runtime.cache import cache_directory
 
 _METHOD_SETTINGS = {
     "starts": "mle, map: starts for a window with no predecessor",
@@ -111,40 +111,28 @@ def start_jax(devices: int | None) -> None:
     atexit.register(gc.freeze)
     import jax
 
+    from jaxrisk_kernels import compat
+
+    settings = compat.settings()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = (
         (cores or 1) if devices is None else check_count("--devices", devices, most=_MOST_DEVICES)
     )
     try:
         if devices or (
-            jax.config.values["jax_num_cpu_devices"] < 0
+            settings["jax_num_cpu_devices"] < 0
             and "device_count" not in os.environ.get("XLA_FLAGS", "")
         ):
             jax.config.update("jax_num_cpu_devices", count)
     except RuntimeError:
         pass  # called from a program that has started the backend; its devices stand
     cache = cache_directory()
-    if cache is not None and not jax.config.values["jax_compilation_cache_dir"]:
+    if cache and os.access(cache, os.W_OK) and not settings["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     logger = logging.getLogger("jaxrisk")
     logger.handlers, logger.propagate = [logging.StreamHandler(sys.stderr)], False
     logger.setLevel(logging.INFO)
-
-
-def cache_directory() -> Path | None:
-    """`JAXRISK_CACHE_DIR`, where an empty value means no cache; by default the user's cache."""
-    chosen = os.environ.get("JAXRISK_CACHE_DIR")
-    if chosen == "":
-        return None
-    try:
-        path = Path(
-            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrisk"
-        )
-        path.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return path if os.access(path, os.W_OK) else None
 
 
 def require(condition: object, message: str) -> None:

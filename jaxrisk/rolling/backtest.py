@@ -23,10 +23,9 @@ from jaxrisk.parameters.inputs import for_inputs, takes_inputs
 from jaxrisk.risk.measures import offered
 from jaxrisk.risk.weights import named_portfolios, weight_path
 from jaxrisk.rolling import directory
-from jaxrisk.rolling.driver import Job
-from jaxrisk.rolling.hosts import Hosts
+from jaxrisk.rolling.hosts import Hosts, saving_on_sigterm
 from jaxrisk.rolling.parts import Parts
-from jaxrisk.rolling.plan import FitGroup, Layout, Settings, Source
+from jaxrisk.rolling.plan import FitGroup, Job, Layout, Settings, Source
 from jaxrisk.rolling.run import Run, open_run
 from jaxrisk.rolling.sweep import sweep
 from jaxrisk.rolling.tables import Tables
@@ -56,25 +55,19 @@ def run_backtest(
     hosts = Hosts(out is not None)
     manifest = directory.describe_run(settings, candidates, sources, devices, hosts.count)
     jobs = [
-        Job(
-            group,
-            Layout.of(dataclasses.replace(settings, method=method), group.first_stage),
-            sources,
-            devices,
-        )
+        Job(group, Layout.of(dataclasses.replace(settings, method=method)), sources)
         for group, method in _groups(candidates)
     ]
     names = [model.name for model in models]
     if out is None:
         stores = [Parts(job.layout, None) for job in jobs]
-        with precision(settings.dtype):
-            sweep(jobs, stores, hosts, progress)
+        sweep(jobs, stores, devices, hosts, progress)
         pairs = [(_arrow(forecasts), fits) for forecasts, fits in Tables(jobs, stores, names)]
         forecasts, fits = (
             pa.concat_tables(t, promote_options="permissive") for t in zip(*pairs, strict=True)
         )
         return Run(manifest | {"complete": True}, (forecasts, fits))
-    _sweep_into(out, manifest, jobs, names, hosts, progress)
+    _sweep_into(out, manifest, jobs, names, devices, hosts, progress)
     run = open_run(out)
     if hosts.index == 0 and not (out / _REPORT).exists():
         report(run)
@@ -86,6 +79,7 @@ def _sweep_into(
     manifest: dict[str, Any],
     jobs: list[Job],
     names: list[str],
+    devices: Devices,
     hosts: Hosts,
     progress: bool | None,
 ) -> None:
@@ -105,8 +99,8 @@ def _sweep_into(
             directory.check_same_run(out, manifest, jobs[0].sources)
             directory.write_manifest(out, manifest)
         stores = [Parts(job.layout, out / "parts" / str(i)) for i, job in enumerate(jobs)]
-        with precision(settings.dtype):
-            refits = sweep(jobs, stores, hosts, progress)
+        with saving_on_sigterm():
+            refits = sweep(jobs, stores, devices, hosts, progress)
         if resuming:
             logger.info("resumed %s with %s refits", out, f"{refits:,}")
         hosts.wait("swept")

@@ -78,7 +78,7 @@ def describe_run(
         }
         for s in sources
     ]
-    device = devices.mesh.devices.flat[0]
+    device = devices.members[0]
     manifest = {
         "format_version": FORMAT_VERSION,
         "complete": False,
@@ -105,6 +105,13 @@ def describe_run(
         },
     }
     return json.loads(json.dumps(manifest))
+
+
+def stored_chain_length(path: Path | None) -> int | None:
+    """That of the run in `path`, if there is one. It goes on with it on any hardware."""
+    if path is None or not (path / MANIFEST).is_file():
+        return None
+    return read_manifest(path)["settings"]["chain_length"]
 
 
 def check_same_run(path: Path, manifest: dict[str, Any], sources: Sequence[Source]) -> bool:

@@ -1,155 +1,119 @@
-"""Advance one block of chains, step by step, over all devices."""
+"""Advance one block of chains on one device, some steps at a time."""
 
-import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrisk.inference.estimators.base import Carry, Estimator
+from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator
 from jaxrisk.models import core
-from jaxrisk.parameters.inputs import input_names
 from jaxrisk.risk.measures import offered
 from jaxrisk.rolling import guards, scores
+from jaxrisk.rolling.block_data import BlockData
 from jaxrisk.rolling.parts import Part, forecast_key
-from jaxrisk.rolling.plan import Block, FitGroup, Layout, Source
-from jaxrisk.rolling.programs import Cut, Task, cut_window, forecast_rows
-from jaxrisk.runtime.batches import to_host
-from jaxrisk.runtime.devices import Devices
+from jaxrisk.rolling.plan import Block, Job
+from jaxrisk.rolling.programs import Task, forecast_rows
+from jaxrisk.runtime.batches import to_host, where
+from jaxrisk.sliding import SlidingWindows
 from jaxrisk.status import Status
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """A group of models over all the sources."""
-
-    group: FitGroup
-    layout: Layout
-    sources: Sequence[Source]
-    devices: Devices
 
 
 class _Step(NamedTuple):
     """A step's estimates, and what is needed to forecast from them."""
 
+    number: int
     fitted: PyTree
     status: np.ndarray
-    windows: PyTree
-    future: PyTree
-    live: np.ndarray
+    windows: SlidingWindows
+    rows: np.ndarray  # of `windows`
+    live: np.ndarray  # by chain and day
 
 
 class BlockRun:
-    """The state of a block between steps, and the results so far."""
+    """The state of a block between calls of `advance`, and the results so far.
+
+    Each chain carries its search, and the last parameters that gave a sound forecast.
+    """
 
     def __init__(
         self, job: Job, estimator: Estimator, block: Block, resumed: dict[str, Carry] | None
     ) -> None:
         self._job, self._estimator, self._block = job, estimator, block
-        layout, settings = job.layout, job.layout.settings
-        self._real = np.array([chain is not None for chain in block.rows])
-        self._chains = block.padded_chains
-        self._lengths = np.array([len(job.sources[c.source].returns) for c in self._chains])
-        self._first_origin = np.array([c.number * layout.span for c in self._chains])
-        self._steps = self._real * np.array(
-            [layout.steps_in(c.number, n) for c, n in zip(self._chains, self._lengths, strict=True)]
-        )
-        self._days = min(
-            settings.refit_every, max(layout.origins(len(s.returns)) for s in job.sources)
-        )
-        self._gather()
+        self._data = BlockData(job, block)
         self.step = block.first_step
-        self._carry = resumed
-        self._restart = resumed
+        self._carry = self._restart = resumed
         self._results: list[dict[str, np.ndarray]] = []
-
-    def _gather(self) -> None:
-        """Each chain's stretch of returns, and its weights and yardsticks by origin."""
-        job, settings = self._job, self._job.layout.settings
-        reach = min(job.layout.span, job.layout.steps * self._days)
-        used = {c.source: job.sources[c.source] for c in self._chains}
-        values = {i: source.returns.to_numpy(settings.dtype) for i, source in used.items()}
-        rows = list(zip((c.source for c in self._chains), self._first_origin, strict=True))
-        size = self._block.padded_window + reach
-
-        def stretches(by_source: dict[int, np.ndarray]) -> np.ndarray:
-            starts = ((i, 0 if settings.expanding else at) for i, at in rows)
-            return np.stack([_stretch(by_source[i], start, size) for i, start in starts])
-
-        inputs: Any = {
-            name: stretches({i: s.inputs[name].to_numpy(settings.dtype) for i, s in used.items()})  # type: ignore[index]
-            for name in input_names(job.group.first_stage)
-        }
-        self._stretches = job.devices.put(core.Day(stretches(values), inputs or None))
-        self._counts = (
-            (settings.window + self._first_origin).astype(np.int32) if settings.expanding else None
-        )
-        self._weights, self._facts = [], []
-        for position in range(len(job.sources[0].positions)):
-            held = {i: list(source.positions.values())[position] for i, source in used.items()}
-            facts = {i: guards.yardsticks(values[i], held[i], settings) for i in used}
-            by_row = [[_stretch(a, at, reach) for a in facts[i]] for i, at in rows]
-            self._facts.append(guards.Yardsticks(*map(np.stack, zip(*by_row, strict=True))))
-            paths = [
-                _stretch(w, at + settings.window - 1, reach)
-                for i, at in rows
-                if (w := held[i]) is not None
-            ]
-            self._weights.append(np.stack(paths).astype(settings.dtype) if paths else None)
 
     @property
     def finished(self) -> bool:
-        return self.step >= self._steps.max()
+        return self.step >= self._data.steps.max()
 
-    def advance(self) -> int:
-        """Refit and forecast at the next step. Returns the number of refits."""
-        job, settings = self._job, self._job.layout.settings
-        offset, active = self.step * settings.refit_every, self.step < self._steps
-        cut = Cut(np.int32(offset), self._block.padded_window, self._days, settings.init)
-        windows, future = job.devices.map(cut_window, cut, self._stretches, self._counts)
-        origins, before = self._first_origin + offset, self._carry
-        constant = self._facts[0].status[:, offset] == Status.CONSTANT_WINDOW
-        estimates, carry = self._estimator.refit(
-            windows, active & ~constant, origins, before["search"] if before else None
+    def advance(self, most: int) -> int:
+        """Refit and forecast at up to `most` steps. Returns the number of refits."""
+        data, layout, first = self._data, self._job.layout, self.step
+        size = min(self._estimator.steps_at_once, layout.steps)
+        stop = np.clip(data.steps - first, 0, min(most, size))
+        numbers = first + np.arange(size)
+        windows = data.windows(first, size, stop.max())
+        constant = data.window_status(numbers) == Status.CONSTANT_WINDOW
+        origins = data.first_origin[:, None] + numbers * layout.settings.refit_every
+        before = self._carry
+        steps = self._estimator.refit_steps(
+            windows, ~constant, stop, origins, before["search"] if before else None
         )
-        last_origin = self._lengths - settings.window
-        live = active[:, None] & (origins[:, None] + np.arange(self._days) <= last_origin[:, None])
-        status = np.where(constant, Status.CONSTANT_WINDOW, estimates.status)
-        step = _Step(to_host(estimates.models), status, windows, future, live)
 
+        good = good_before_last = before["good"] if before else None
+        results = []
+        for k, estimates in enumerate(steps.estimates):
+            days = origins[:, k, None] + np.arange(data.days)
+            live = (k < stop)[:, None] & (days <= (data.lengths - layout.settings.window)[:, None])
+            status = np.where(constant[:, k], Status.CONSTANT_WINDOW, estimates.status)
+            rows = np.arange(len(stop), dtype=np.int32) * size + k
+            step = _Step(first + k, to_host(estimates.models), status, windows, rows, live)
+            if good is not None:
+                good_before_last = where(k < stop, good, good_before_last or good)
+            columns, good = self._forecasts(estimates, step, good)
+            results.append(columns)
+
+        restart = self._restart
+        # A chain of one step has nothing to go on from.
+        if good_before_last is not None and steps.before_last is not None:
+            latest = {"search": to_host(steps.before_last), "good": good_before_last}
+            restart = where(stop > 0, latest, restart or latest)
+        # One assignment, so that an interrupt finds all of these steps done or none.
+        self._carry, self._restart, self._results, self.step = (
+            {"search": steps.after, "good": good},
+            restart,
+            self._results + results,
+            first + len(results),
+        )
+        return int(stop.sum())
+
+    def _forecasts(
+        self, estimates: Estimates, step: _Step, good: Carry | None
+    ) -> tuple[dict[str, np.ndarray], Carry]:
+        """Of every model and position; and their last good parameters after this step."""
+        job = self._job
         results = {
             name: getattr(estimates, name) for name in ("loglik", "parameters", "evaluations")
         }
-        good_before, good_now = iter(before["good"]) if before else None, []
-        for target in itertools.product(range(len(job.group.models)), range(len(self._facts))):
-            columns, good = self._guarded_forecast(*target, step, good_before)
+        good_before, good_now = None if good is None else iter(good), []
+        targets = range(len(job.group.models)), range(len(job.sources[0].positions))
+        for target in itertools.product(*targets):
+            columns, arrays = self._guarded_forecast(*target, step, good_before)
             results |= {forecast_key(*target, name): values for name, values in columns.items()}
-            good_now += good
-
-        restart = self._restart
-        if before is not None and restart is not None:
-            restart = {
-                name: _choose(active, arrays, restart[name]) for name, arrays in before.items()
-            }
-        # One assignment, so that an interrupt finds a whole step done or none of it.
-        self._carry, self._restart, self._results, self.step = (
-            {"search": carry, "good": good_now},
-            restart or before,
-            [*self._results, results],
-            self.step + 1,
-        )
-        return int(active.sum())
+            good_now += arrays
+        return results, good_now
 
     def _guarded_forecast(
         self, model: int, position: int, step: _Step, good_before: Iterator[np.ndarray] | None
     ) -> tuple[dict[str, np.ndarray], Carry]:
         """The forecasts, by the last good parameters where need be; and the last good ones now."""
-        arrays, static = eqx.partition(step.fitted, eqx.is_array)
-        leaves, unflatten = jax.tree.leaves(arrays), jax.tree.structure(arrays).unflatten
+        leaves = [leaf for leaf in jax.tree.leaves(step.fitted) if isinstance(leaf, np.ndarray)]
         known, last_good = np.zeros(len(step.live), bool), leaves
         if good_before is not None:
             known, *last_good = itertools.islice(good_before, 1 + len(leaves))
@@ -158,32 +122,30 @@ class BlockRun:
         bad = step.live & (columns["status"] >= Status.IMPLAUSIBLE)
         good = step.live[:, 0] & ~bad[:, 0]
         if (curable := bad & known[:, None]).any():
-            spare = step._replace(fitted=eqx.combine(unflatten(last_good), static), live=curable)
-            _fall_back(columns, self._forecast(model, position, spare), curable)
-        return columns, [known | good, *_choose(good, leaves, last_good)]
+            arrays, static = eqx.partition(step.fitted, eqx.is_array)
+            fitted = eqx.combine(jax.tree.structure(arrays).unflatten(last_good), static)
+            spare = self._forecast(model, position, step._replace(fitted=fitted, live=curable))
+            _fall_back(columns, spare, curable)
+        return columns, [known | good, *where(good, leaves, last_good)]
 
     def _forecast(self, model: int, position: int, step: _Step) -> dict[str, np.ndarray]:
-        job, settings = self._job, self._job.layout.settings
-        offset = self.step * settings.refit_every
-        days = np.s_[:, offset : offset + self._days]
+        settings = self._job.layout.settings
         task = Task(
-            job.group.models[model],
+            self._job.group.models[model],
             np.uint32(settings.seed),
-            np.int32(offset),
+            np.int32(step.number * settings.refit_every),
             settings.request,
             settings.crps,
         )
-        weights = self._weights[position]
-        held = None if weights is None else weights[days]
+        held = self._data.weights(position, step.number)
         columns, later = to_host(
-            job.devices.split(
-                forecast_rows, task, step.fitted, step.windows, step.future, held, step.live
-            )
+            forecast_rows(task, step.fitted, step.windows, step.rows, held, step.live)
         )
-        if settings.crps and core.has_law(task.model):
+        has_law = core.has_law(task.model)
+        if settings.crps and has_law:
             columns = scores.scored(columns)
-        facts = guards.Yardsticks(*(a[days] for a in self._facts[position]))
-        partial = None if core.has_law(task.model) else offered(task.model, settings.request)
+        facts = self._data.facts(position, step.number)
+        partial = None if has_law else offered(task.model, settings.request)
         columns["status"] = guards.judge(
             columns, facts, settings.request, held is not None, partial
         )
@@ -193,36 +155,19 @@ class BlockRun:
         """The results so far, with what an unfinished chain needs to go on."""
         if not self._results:
             return None
-        layout, real = self._job.layout, self._real
-        chains = np.array(self._chains)[real]
-        seen = np.array(
-            [layout.seen(c, n) for c, n in zip(chains[:, 1], self._lengths[real], strict=True)]
+        layout, chains = self._job.layout, np.array(self._block.chains)
+        real = slice(len(chains))
+        whole = layout.settings.window + (chains[:, 1] + 1) * layout.span
+        seen, stop = (
+            np.minimum(self._data.lengths[real], whole),
+            np.minimum(self._data.steps[real], self.step),
         )
-        stop = np.minimum(self._steps[real], self.step)
-        unfinished = (stop < layout.steps) | (
-            seen < layout.settings.window + (chains[:, 1] + 1) * layout.span
-        )
+        unfinished = (stop < layout.steps) | (seen < whole)
         arrays = {
             k: np.stack([r[k][real] for r in self._results], axis=1) for k in self._results[0]
         }
         restart = {k: [a[real][unfinished] for a in v] for k, v in (self._restart or {}).items()}
         return Part(chains, seen, self._block.first_step, stop, unfinished, arrays, restart)
-
-
-def _stretch(values: np.ndarray, start: int, size: int) -> np.ndarray:
-    """`size` rows from `start`, padded with zeros past the end."""
-    stretch = np.zeros((size, *values.shape[1:]), values.dtype)
-    present = values[start : start + size]
-    stretch[: len(present)] = present
-    return stretch
-
-
-def _where(mask: np.ndarray, chosen: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.where(mask.reshape(mask.shape + (1,) * (chosen.ndim - mask.ndim)), chosen, other)
-
-
-def _choose(rows: np.ndarray, chosen: Carry, other: Carry) -> Carry:
-    return [_where(rows, a, b) for a, b in zip(chosen, other, strict=True)]
 
 
 def _fall_back(
@@ -232,4 +177,4 @@ def _fall_back(
     spare["status"] = np.full_like(spare["status"], Status.FALLBACK)
     for name, values in spare.items():
         if not name.startswith("later/"):
-            columns[name] = _where(usable, values, columns[name])
+            columns[name] = where(usable, values, columns[name])

@@ -1,11 +1,15 @@
 """Several hosts on one sweep. Each takes whole blocks, so they share nothing but the directory."""
 
+import contextlib
 import itertools
+import signal
+import threading
+from collections.abc import Iterator
 
 import jax
-from jax._src import distributed
 
 from jaxrisk.errors import InputError
+from jaxrisk_kernels import compat
 
 # A host waits for the slowest for as long as that takes; one that dies ends the wait.
 _WAIT_MILLISECONDS = 30 * 24 * 3600 * 1000
@@ -32,11 +36,37 @@ class Hosts:
         """Return once every host has reached `stage`."""
         if self.count == 1:
             return
-        # JAX's public barrier is a collective on the devices, which times out within minutes.
-        client = distributed.global_state.client
         try:
-            client.wait_at_barrier(f"jaxrisk/{next(_barriers)}/{stage}", _WAIT_MILLISECONDS)  # type: ignore
+            compat.wait_for_all_hosts(f"jaxrisk/{next(_barriers)}/{stage}", _WAIT_MILLISECONDS)
         except jax.errors.JaxRuntimeError as error:
             raise HostLost(
                 "another host has stopped. Finished work is kept: run the same command to resume"
             ) from error
+
+
+class Terminated(SystemExit):
+    """SIGTERM stopped a sweep, after it had saved its work."""
+
+
+@contextlib.contextmanager
+def saving_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM unwind the block as Ctrl-C does. Slurm and cloud hosts stop jobs with it.
+
+    A handler of the program's own stays. One that `jax.distributed` has set is unknown to Python,
+    and only notes the signal, so it is replaced.
+    """
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) not in (signal.SIG_DFL, None):
+        yield
+        return
+
+    def stop(number: int, _: object) -> None:
+        # Schedulers may repeat the signal, which must not cut the saving short.
+        signal.signal(number, signal.SIG_IGN)
+        raise Terminated(128 + number)
+
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -25,4 +25,6 @@ def read_manifest(path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, and this jaxrisk reads up to {FORMAT_VERSION}; "
             "upgrade jaxrisk"
         )
+    if version == 1 and isinstance(manifest.get("settings"), dict):
+        manifest["settings"].setdefault("chain_length", 32)  # the only one that there was
     return manifest

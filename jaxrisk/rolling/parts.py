@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
+import threading
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,7 +39,7 @@ class Part:
     arrays: dict[str, np.ndarray]
     restart: dict[str, Carry]
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         """The same at each checkpoint of a block, so that the later one replaces the earlier."""
         content = self.chains.tobytes() + self.seen.tobytes() + str(self.first_step).encode()
@@ -61,6 +63,7 @@ class Parts:
         self._layout, self._directory = layout, directory
         self._kept: dict[str, Part] = {}
         self._entries: dict[Chain, dict[str, _Entry]] = {}
+        self._lock = threading.RLock()  # each device's thread adds parts
         self._load = functools.lru_cache(maxsize=4)(self._read)
         self.refresh()
 
@@ -85,8 +88,9 @@ class Parts:
                 open(temporary, "wb") as file,
             ):
                 np.savez(file, **flat)
-        self._load.cache_clear()
-        self._note(part.name, part.chains, part.seen, part.first_step, part.stop)
+        with self._lock:
+            self._load.cache_clear()
+            self._note(part.name, part.chains, part.seen, part.first_step, part.stop)
 
     def _note(
         self, name: str, chains: np.ndarray, seen: np.ndarray, first: int, stop: np.ndarray
@@ -117,8 +121,9 @@ class Parts:
         """What these chains' `next_step` starts from, with a row for each."""
         rows = []
         for chain in chains:
-            last = max(self._entries[chain].values())
-            part = self._load(last.part)
+            with self._lock:
+                last = max(self._entries[chain].values())
+                part = self._load(last.part)
             row = int(part.unfinished[: last.row].sum())
             rows.append({k: [a[row] for a in v] for k, v in part.restart.items()})
         return {k: [np.stack(a) for a in zip(*(r[k] for r in rows), strict=True)] for k in rows[0]}
@@ -126,26 +131,31 @@ class Parts:
     def results(self, source: int, length: int) -> dict[str, np.ndarray]:
         """Every array for one source, with a row for each refit."""
         layout, results = self._layout, {}
-        for number in range(layout.chains(length)):
-            for entry in sorted(self._entries[Chain(source, number)].values()):
-                start = number * layout.steps
-                for key, stored in self._load(entry.part).arrays.items():
-                    values = stored[entry.row, : entry.stop - entry.first_step]
-                    if key not in results:
-                        shape = (layout.refits(length), *values.shape[1:])
-                        if _is_daily(key):
-                            shape = (
-                                shape[0],
-                                min(layout.settings.refit_every, layout.origins(length)),
-                                *shape[2:],
-                            )
-                        results[key] = np.zeros(shape, values.dtype)
-                    target = results[key][start + entry.first_step : start + entry.stop]
+        refits, days = (
+            layout.refits(length),
+            min(layout.settings.refit_every, layout.origins(length)),
+        )
+        records = [
+            sorted(self._entries[Chain(source, n)].values()) for n in range(layout.chains(length))
+        ]
+        # Each chain's first record is written, then its second over that, and so on.
+        for entries in itertools.zip_longest(*records):
+            by_part: dict[str, list[tuple[int, ...]]] = {}
+            for number, entry in enumerate(entries):
+                if entry is not None:
+                    place = (number * layout.steps, entry.row, entry.first_step, entry.stop)
+                    by_part.setdefault(entry.part, []).append(place)
+            for name, places in by_part.items():
+                start, row, first, stop = np.array(places).T
+                chain, step = np.nonzero(np.arange((stop - first).max()) < (stop - first)[:, None])
+                for key, stored in self._load(name).arrays.items():
+                    values = stored[row[chain], step]
+                    shape = (days, *values.shape[2:]) if _is_daily(key) else values.shape[1:]
+                    target = results.setdefault(key, np.zeros((refits, *shape), values.dtype))
                     if _is_daily(key):
                         # A block has no more days than its sweep's longest series had origins.
-                        days = min(target.shape[1], values.shape[1])
-                        target, values = target[:, :days], values[:, :days]
-                    target[...] = values
+                        target, values = target[:, : values.shape[1]], values[:, :days]
+                    target[(start + first)[chain] + step] = values
         return results
 
 

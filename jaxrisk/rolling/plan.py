@@ -1,6 +1,7 @@
 """Which windows a backtest fits, and how they are strung into chains and blocks."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +13,12 @@ from jaxrisk.inference.methods.base import Method
 from jaxrisk.models import Model
 from jaxrisk.risk.request import Request
 from jaxrisk.runtime.batches import CPU_LANES
+
+# Daily refits in a chain. A long chain costs least in all, which suits a CPU. Short ones need few
+# gradients in sequence, and give an accelerator enough work from one series.
+CPU_CHAIN_LENGTH, ACCELERATOR_CHAIN_LENGTH = 32, 2
+# More chains than this in a block would fill a device with their optimisers' memories.
+_MOST_ROWS = 8192
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +35,7 @@ class Settings:
     dtype: str
     crps: bool
     combine: tuple[str, ...]
+    chain_length: int
 
     def describe(self) -> dict[str, Any]:
         plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -74,8 +82,8 @@ class Layout:
     steps: int  # refits in a chain
 
     @classmethod
-    def of(cls, settings: Settings, model: Model) -> "Layout":
-        days = settings.method.chain_days(model)
+    def of(cls, settings: Settings) -> "Layout":
+        days = settings.method.chain_days(settings.chain_length)
         return cls(settings, math.ceil(days / math.sqrt(settings.refit_every)))
 
     @property
@@ -109,36 +117,48 @@ class Layout:
 
 
 class Block(NamedTuple):
-    """Chains that advance together, from the same step. None marks a row of padding."""
+    """Chains that one device advances together, from the same step, in a batch of `rows`."""
 
-    rows: list[Chain | None]
+    chains: list[Chain]
+    rows: int
     first_step: int
     padded_window: int
 
     @property
     def padded_chains(self) -> list[Chain]:
         """Padding repeats a real chain, so that it computes nothing strange."""
-        first = next(chain for chain in self.rows if chain is not None)
-        return [first if chain is None else chain for chain in self.rows]
+        return self.chains + self.chains[:1] * (self.rows - len(self.chains))
 
 
 def rows_per_device(chains: int, devices: int, lanes: int) -> int:
     """A power of two that holds the chains, up to four for each lane, which then idles less."""
     needed = 1 << (math.ceil(chains / devices) - 1).bit_length()
-    return min(max(needed, min(lanes, CPU_LANES)), 4 * lanes)
+    return min(max(needed, min(lanes, CPU_LANES)), 4 * lanes, _MOST_ROWS)
 
 
 def blocks(
-    pending: Sequence[tuple[Chain, int]], layout: Layout, devices: int, rows: int, hosts: int
+    pending: Sequence[tuple[Chain, int]], layout: Layout, rows: int, devices: int
 ) -> Iterator[Block]:
-    """Deal (chain, first step) pairs into blocks of even size, and evenly onto the devices."""
+    """Deal (chain, first step) pairs into blocks of even size, as many for each device."""
     kinds: dict[tuple[int, int], list[Chain]] = {}
     for chain, step in pending:
         kinds.setdefault((layout.padded_window(chain.number), step), []).append(chain)
     for (length, step), chains in kinds.items():
-        count = hosts * math.ceil(len(chains) / (hosts * devices * rows))
-        for members in np.array_split(np.arange(len(chains)), min(count, len(chains))):
-            places: list[Chain | None] = [None] * (devices * rows)
-            for turn, member in enumerate(members):
-                places[turn % devices * rows + turn // devices] = chains[member]
-            yield Block(places, step, length)
+        count = min(devices * math.ceil(len(chains) / (devices * rows)), len(chains))
+        for members in np.array_split(np.arange(len(chains)), count):
+            yield Block(chains[members[0] : members[-1] + 1], rows, step, length)
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A group of models over all the sources."""
+
+    group: FitGroup
+    layout: Layout
+    sources: Sequence[Source]
+
+    @functools.cached_property
+    def days(self) -> int:
+        """The origins from one refit to the next, or fewer if no series has that many."""
+        longest = max(len(source.returns) for source in self.sources)
+        return min(self.layout.settings.refit_every, self.layout.origins(longest))

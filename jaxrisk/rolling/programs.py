@@ -13,33 +13,15 @@ from jaxrisk.risk.measures import Measures, multi_day_risk, one_day_risk, predic
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling import scores
 from jaxrisk.runtime.batches import map_live
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.sliding import SlidingWindows
 from jaxrisk.window import Window
 
 # Windows that are simulated side by side. They share their random numbers, which cost more than
 # the recursion, and together stay within a CPU's cache.
 _SIMULATED_AT_ONCE = 8
-
-
-class Cut(eqx.Module):
-    """Where this step's windows lie in their chains' stretches of data."""
-
-    offset: Int[ArrayLike, ""]
-    length: int = eqx.field(static=True)
-    days: int = eqx.field(static=True)
-    init: str = eqx.field(static=True)
-
-
-def cut_window(
-    cut: Cut, stretch: core.Day, count: Int[Array, ""] | None
-) -> tuple[Window, core.Day]:
-    """The window, and the days until the next refit. `count` makes the window expand."""
-
-    def rows(start: ArrayLike, size: int) -> core.Day:
-        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), stretch)
-
-    y, x = rows(cut.offset if count is None else 0, cut.length)
-    end = cut.offset + (cut.length if count is None else count)
-    return Window.of(y, cut.init, None if count is None else end, x), rows(end, cut.days)
+# An accelerator takes as many as hold this many simulated returns.
+_ACCELERATOR_PATH_DAYS = 2**26
 
 
 class Task(eqx.Module):
@@ -52,16 +34,18 @@ class Task(eqx.Module):
     crps: bool = eqx.field(static=True)
 
 
+@compiled
 def forecast_rows(
     task: Task,
     fitted: Model,
-    windows: Window,
-    future: core.Day,
+    sliding: SlidingWindows,
+    rows: Int[Array, " row"],
     weights: Float[Array, "row day asset"] | None,
     live: Bool[Array, "row day"],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Forecasts for each row and day, with the filter updated daily, and later-stage parameters."""
-    request = task.request
+    request, windows = task.request, jax.vmap(sliding.window)(rows)
+    future = core.Day(*jax.vmap(lambda row: sliding.following(row, live.shape[1]))(rows))
 
     def prepare(fitted: Model, window: Window) -> tuple[Model, State, outlook.Outlooks, Array]:
         model = core.completing(fitted, task.model, window)
@@ -95,8 +79,7 @@ def forecast_rows(
             models, states, days, weights, windows
         )
         if request.longer_horizons:
-            rows = (models, states, outlooks, weights)
-            longer = map_live(further, rows, live, _SIMULATED_AT_ONCE)
+            longer = map_live(further, (models, states, outlooks, weights), live, _at_once(request))
             risk = {
                 k: jnp.concatenate([risk[k], v], axis=1) if risk else v for k, v in longer.items()
             }
@@ -107,6 +90,13 @@ def forecast_rows(
     columns = lax.scan(day, start, (jnp.arange(live.shape[1]), *by_day))[1]
     later = eqx.filter_vmap(core.later_parameters, axis_size=len(live))(models)
     return jax.tree.map(lambda a: a.swapaxes(0, 1), columns), later
+
+
+def _at_once(request: Request) -> int:
+    if jax.default_backend() == "cpu":
+        return _SIMULATED_AT_ONCE
+    windows = _ACCELERATOR_PATH_DAYS // (request.paths * request.horizons[-1])
+    return 1 << max(windows.bit_length() - 1, 0)
 
 
 def _about_law(

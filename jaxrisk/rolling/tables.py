@@ -11,10 +11,9 @@ from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.risk.measures import offered
 from jaxrisk.risk.table import MEASURES
 from jaxrisk.rolling.combination import combined
-from jaxrisk.rolling.driver import Job
 from jaxrisk.rolling.guards import carried_forward
 from jaxrisk.rolling.parts import Parts, forecast_key
-from jaxrisk.rolling.plan import Settings, Source
+from jaxrisk.rolling.plan import Job, Settings, Source
 from jaxrisk.status import status_names
 
 _PREDICTIVE = ("mean", "volatility")

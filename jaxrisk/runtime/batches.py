@@ -66,3 +66,13 @@ def map_live(function: Callable, rows: PyTree, live: Bool[Array, " row"], size: 
     return jax.tree.map(
         lambda a: a.reshape(len(live), *a.shape[2:]), jax.lax.map(if_live, by_group)
     )
+
+
+def where(mask: Any, chosen: PyTree, other: PyTree) -> PyTree:
+    """`jnp.where` on every array, with `mask` on the leading axes."""
+
+    def pick(a: Any, b: Any) -> Any:
+        module = np if all(isinstance(x, np.ndarray) for x in (mask, a, b)) else jnp
+        return module.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
+
+    return jax.tree.map(pick, chosen, other)

@@ -1,25 +1,33 @@
-"""Compile a function once, and keep the program for later processes.
+"""Compile a function once, for every device, and keep the program for later processes.
 
 JAX's own cache is looked up by a program's text, so each process would still trace and lower it,
 which takes longer than most fits. Here it is looked up by its arguments.
 """
 
+import contextlib
+import dataclasses
 import functools
+import logging
 import threading
-from collections.abc import Callable
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
+from jaxrisk.errors import JaxriskWarning
 from jaxrisk.runtime import program_store
 from jaxrisk.runtime.fingerprint import UnknownCode, fingerprint, own_code
-from jaxrisk.runtime.program_store import load_executable, save_executable
+from jaxrisk.runtime.forking import check_not_forked
+from jaxrisk.runtime.notice import compiling
+from jaxrisk_kernels import compat
+from jaxrisk_kernels.time_loop import forms
 
 # The widest vectors, and the code generator and passes that compile soonest for the same speed.
-_OPTIONS: Any = {
+CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
@@ -27,59 +35,66 @@ _OPTIONS: Any = {
     # Use the YNN library for matrix products only: for short sums its call overhead dominates.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
+
+logger = logging.getLogger("jaxrisk.engine")
 
 
 class _Program(NamedTuple):
     executable: Any  # from the arguments' arrays to the result's
     result: PyTree  # with a `_Slot` for each array
+    # False if JAX's own cache supplied it, as it would then be serialised without machine code.
+    portable: bool
 
 
-class _Slot(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Slot:
     position: int
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`eqx.filter_jit`, tuned for a CPU. Only for functions called from the host."""
-    jitted = eqx.filter_jit(function, compiler_options=_OPTIONS)  # type: ignore
-    programs: dict[Any, _Program | None] = {}
+    """Like `eqx.filter_jit`, for functions that the host calls. It runs on the default device."""
+    programs: dict[Any, dict[Any, _Program]] = {}
+    locks: dict[Any, threading.Lock] = {}
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if (directory := program_store.directory()) is None:
-            return jitted(*args)
+        check_not_forked()
         leaves, tree = jax.tree.flatten(args)
-        arrays = list(filter(eqx.is_array, leaves))
-        if any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return jitted(*args)
-        kinds = tuple(_kind(leaf) if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-        key = (tree, kinds, tuple(map(str, jax.config.values.values())))
-        if key not in programs:
-            try:
-                programs[key] = _program(directory, function, args, (tree, kinds))
-            except UnknownCode:
-                programs[key] = None
-        if (program := programs[key]) is None:
-            return jitted(*args)
+        arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+        debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # type: ignore[attr-defined]
+        if debugging or any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return eqx.filter_jit(function)(*args)
+        kinds = tuple(_kind(a) if isinstance(a, _ARRAYS) else (type(a), a) for a in leaves)
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        with jax.default_device(None):
+            key = (tree, kinds, compat.tracing_context(), forms.wanted_form())
+        by_device = programs.setdefault(key, {})
+        if device not in by_device:
+            with locks.setdefault(key, threading.Lock()):
+                if device not in by_device:
+                    by_device[device] = _program_for(device, by_device, function, args, key[:2])
+        logger.debug("call of %s", function.__name__)
+        program = by_device[device]
         return _filled(program.result, program.executable(*arrays))
 
     return call
 
 
 def _kind(array: Any) -> tuple:
-    placed = isinstance(array, jax.Array) and array.committed
-    where = (str(array.sharding), tuple(sorted(d.id for d in array.devices()))) if placed else None
-    return array.shape, str(array.dtype), getattr(array, "weak_type", False), where
-
-
-def _is_slot(node: Any) -> bool:
-    return isinstance(node, _Slot)
+    if not isinstance(array, jax.Array):
+        return array.shape, array.dtype, False, None
+    spread = len(array.sharding.device_set) > 1
+    where = (str(array.sharding), tuple(sorted(d.id for d in array.devices()))) if spread else None
+    dtype = array.dtype if isinstance(array.dtype, np.dtype) else str(array.dtype)
+    return array.shape, dtype, array.weak_type, where
 
 
 def _slotted(tree: PyTree) -> tuple[PyTree, list]:
     arrays: list = []
 
     def slot(leaf: Any) -> Any:
-        if not eqx.is_array(leaf):
+        if not isinstance(leaf, _ARRAYS):
             return leaf
         arrays.append(leaf)
         return _Slot(len(arrays) - 1)
@@ -87,17 +102,70 @@ def _slotted(tree: PyTree) -> tuple[PyTree, list]:
     return jax.tree.map(slot, tree), arrays
 
 
-def _filled(tree: PyTree, arrays: Any) -> PyTree:
-    return jax.tree.map(lambda a: arrays[a.position] if _is_slot(a) else a, tree, is_leaf=_is_slot)
+def _filled(tree: PyTree, arrays: Sequence[Any]) -> PyTree:
+    return jax.tree.map(lambda a: arrays[a.position] if isinstance(a, _Slot) else a, tree)
 
 
-def _program(directory: Path, function: Callable, args: tuple, signature: tuple) -> _Program:
+def _program_for(
+    device: Any, known: dict[Any, _Program], function: Callable, args: tuple, signature: tuple
+) -> _Program:
+    """All the devices of a CPU share the program that is compiled for the first."""
+    if device is None or jax.default_backend() != "cpu" or isinstance(device, str):
+        return _program(function, args, signature)
+    if None not in known:
+        on_host = jax.tree.map(lambda a: np.asarray(a) if _is_placed(a) else a, args)
+        with jax.default_device(None):
+            known[None] = _program(function, on_host, signature)
+    first = known[None]
+    if device == jax.local_devices()[0]:
+        return first
+    if first.portable:
+        with contextlib.suppress(Exception):  # it rests on JAX's internals, and only saves time
+            return first._replace(executable=compat.moved(first.executable, device))
+    lowered, result = _lowered(function, args)
+    return _Program(compat.compile_with(lowered, CPU_OPTIONS), result, False)
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype) and not leaf.weak_type
+
+
+def _program(function: Callable, args: tuple, signature: tuple) -> _Program:
     """The arguments lead to an executable, which outlives edits that leave its text alone."""
-    entry = directory / f"call-{fingerprint(own_code(), function, signature)}"
-    if (known := program_store.read(entry)) and (
-        executable := load_executable(directory / known[0])
-    ):
-        return _Program(executable, known[1])
+    if jax.default_backend() != "cpu":
+        return _for_accelerator(function, args)
+    folder, entry = program_store.directory(), None
+    if folder is not None:
+        with contextlib.suppress(UnknownCode):  # a user's code is known only by what it traces to
+            entry = folder / f"call-{fingerprint(own_code(), function, signature)}"
+    known = entry and program_store.read(entry)
+    if entry and known and (kept := program_store.load_executable(entry.with_name(known[0]))):
+        return _Program(kept, known[1], True)
+    with compiling():
+        lowered, result = _lowered(function, args)
+        path = _code_path(folder, lowered, signature)
+        executable, hits = path and program_store.load_executable(path), []
+        if not executable:
+            with compat.watching_cache() as hits:
+                executable = compat.compile_with(lowered, CPU_OPTIONS)
+            if path and not hits:
+                program_store.save_executable(path, executable)
+    if entry and path:
+        program_store.write(entry, lambda: (path.name, result))
+    return _Program(executable, result, not hits)
+
+
+def _code_path(folder: Any, lowered: Any, signature: tuple) -> Any:
+    text = "" if folder is None else lowered.as_text()
+    if not text or "callback" in text:  # which would point into this process's memory
+        return None
+    arrays = [kind for kind in signature[1] if len(kind) > 2]
+    with contextlib.suppress(UnknownCode):
+        return folder / f"code-{fingerprint(text, CPU_OPTIONS, arrays)}"
+    return None
+
+
+def _lowered(function: Callable, args: tuple) -> tuple[Any, PyTree]:
     blank, arrays = _slotted(args)
     results = []
 
@@ -107,26 +175,24 @@ def _program(directory: Path, function: Callable, args: tuple, signature: tuple)
         return outputs
 
     flat.__name__ = f"kept_{function.__name__}"
-    lowered = jax.jit(flat).lower(*arrays)
-    name = f"code-{fingerprint(lowered.as_text(), _OPTIONS, list(map(_kind, arrays)))}"
-    executable = load_executable(directory / name) or _compile(lowered, directory / name)
-    program_store.write(entry, lambda: (name, results[-1]))
-    return _Program(executable, results[-1])
+    return jax.jit(flat).lower(*arrays), results[-1]
 
 
-def _compile(lowered: Any, path: Path) -> Any:
-    hits = []
+def _for_accelerator(function: Callable, args: tuple) -> _Program:
+    """A kernel that passed its check at a small size may still fail to compile at the real one."""
+    with compiling(), forms.recording() as choices:
+        try:
+            lowered, result = _lowered(function, args)
+            return _Program(lowered.compile(), result, False)
+        except Exception as error:
+            if is_out_of_memory(error) or all(choice.form != "kernel" for choice in choices):
+                raise
+            message = f"loops run as plain lax.scan, as a kernel failed to compile: {error!s:.200}"
+        warnings.warn(message, JaxriskWarning, stacklevel=2)
+        with forms.forcing("plain"):
+            lowered, result = _lowered(function, args)
+            return _Program(lowered.compile(), result, False)
 
-    def listen(event: str, **_: Any) -> None:
-        if event.endswith("/cache_hits"):
-            hits.append(threading.get_ident())
 
-    jax.monitoring.register_event_listener(listen)
-    try:
-        executable = lowered.compile(_OPTIONS)
-    finally:
-        jax.monitoring.unregister_event_listener(listen)
-    # An executable that JAX loaded from its own cache is serialised without its machine code.
-    if threading.get_ident() not in hits:
-        save_executable(path, executable)
-    return executable
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)

@@ -1,5 +1,6 @@
 """A name for a compiled program that stays the same from one process to the next."""
 
+import contextlib
 import functools
 import hashlib
 import importlib.metadata
@@ -12,10 +13,12 @@ import types
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import DictKey, GetAttrKey, PyTreeDef, SequenceKey
+
+from jaxrisk_kernels import compat
+from jaxrisk_kernels.time_loop.forms import wanted_form
 
 _OWN = ("jaxrisk", "jaxrisk_kernels")
 # Their version numbers stand for their code.
@@ -30,8 +33,8 @@ class UnknownCode(Exception):
 
 def fingerprint(*parts: Any) -> str:
     """A digest of `parts`, and of the libraries, settings and processor that they compile with."""
-    settings = sorted((k, v) for k, v in jax.config.values.items() if "cache" not in k)
-    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "JAXRISK_FUSE_LOOPS")]
+    settings = sorted((k, v) for k, v in compat.settings().items() if "cache" not in k)
+    flags = [*map(os.environ.get, ("XLA_FLAGS", "JAXRISK_FUSE_LOOPS")), wanted_form()]
     text = repr((_platform(), settings, flags, _described(parts)))
     return hashlib.sha256(text.encode()).hexdigest()
 
@@ -100,8 +103,9 @@ def _described(value: Any) -> Any:
         lines = list(value.__code__.co_positions())  # they tell lambdas apart
         held = _described([captured, value.__defaults__, value.__kwdefaults__])
         return [_qualified(value), str(lines), held]
-    if kind.__module__ != "builtins" and hasattr(value, "__dict__"):
-        return [_qualified(kind), _described(vars(value))]
+    if kind.__module__ != "builtins":
+        with contextlib.suppress(TypeError):  # it has no attributes to describe it by
+            return [_qualified(kind), _described(vars(value))]
     raise UnknownCode(kind)
 
 

@@ -1,6 +1,7 @@
 """The files in which compiled programs are kept."""
 
 import contextlib
+import os
 import pickle
 import zlib
 from collections.abc import Callable, Iterator
@@ -9,27 +10,61 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from jaxrisk.atomic import written_atomically
+from jaxrisk.runtime.cache import cache_directory
 from jaxrisk.runtime.fingerprint import UnknownCode, fingerprint
+from jaxrisk_kernels import compat
+
+MOST_BYTES = 2**30
 
 _ahead: dict[Path, Future] = {}
 _listeners: list[list[str]] = []
 
 
 def directory() -> Path | None:
-    """Inside JAX's cache, if that is on and local. Only one process on a CPU has been tested."""
-    cache = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    off = not jax.config.jax_enable_compilation_cache or jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    if off or not cache or "://" in cache or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+    """Inside JAX's cache if the user has turned that on, and otherwise in the user's own cache.
+
+    None where programs are not kept. Only one process on a CPU has been tested.
+    """
+    if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
         return None
-    alone = jax.default_backend() == "cpu" and jax.process_count() == 1
-    return Path(cache) / "programs" if alone else None
+    if jax.default_backend() != "cpu" or jax.process_count() > 1:
+        return None
+    chosen = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    cache = Path(chosen) if chosen and "://" not in chosen else cache_directory()
+    return cache and _private(cache / "programs")
+
+
+def _private(folder: Path) -> Path | None:
+    """The folder, if nobody else can write to it: what it holds is run as machine code."""
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        facts = folder.stat()
+        if os.name == "posix" and facts.st_uid != os.getuid():
+            return None
+        if os.name == "posix" and facts.st_mode & 0o022:
+            folder.chmod(0o700)
+    except OSError:
+        return None
+    return folder
+
+
+def _trim(folder: Path) -> None:
+    """Delete the files that were used longest ago, until the rest fit in `MOST_BYTES`."""
+    files = sorted(((e.stat(), e.path) for e in os.scandir(folder)), key=lambda f: f[0].st_mtime)
+    excess = sum(facts.st_size for facts, _ in files) - MOST_BYTES
+    for facts, path in files:
+        if excess <= 0:
+            break
+        os.unlink(path)
+        excess -= facts.st_size
 
 
 def read(path: Path) -> Any:
     """Like all of JAX's cache, which holds machine code, the file is trusted as the user's own."""
+    with contextlib.suppress(OSError):
+        os.utime(path)
     with contextlib.suppress(Exception):  # absent, or damaged, which the checksum tells
         return pickle.loads(zlib.decompress(path.read_bytes()))
     return None
@@ -37,15 +72,15 @@ def read(path: Path) -> Any:
 
 def write(path: Path, content: Callable[[], Any]) -> None:
     """A program that cannot be kept, for whatever reason, is only compiled again."""
-    with contextlib.suppress(Exception):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with written_atomically(path) as temporary:
-            temporary.write_bytes(zlib.compress(pickle.dumps(content()), 1))
+    with contextlib.suppress(Exception), written_atomically(path) as temporary:
+        temporary.write_bytes(zlib.compress(pickle.dumps(content()), 1))
 
 
 def save_executable(path: Path, executable: Any) -> None:
     ids = [device.id for device in executable.runtime_executable().local_devices()]
-    write(path, lambda: (serialize(executable), ids))
+    write(path, lambda: (compat.serialised(executable), ids))
+    with contextlib.suppress(OSError):
+        _trim(path.parent)
 
 
 def load_executable(path: Path) -> Any:
@@ -58,9 +93,8 @@ def load_executable(path: Path) -> Any:
 
 def _deserialised(path: Path) -> Any:
     with contextlib.suppress(Exception):
-        (code, in_tree, out_tree), ids = read(path)
-        devices = [jax.devices()[i] for i in ids]
-        return deserialize_and_load(code, in_tree, out_tree, execution_devices=devices)
+        content, ids = read(path)
+        return compat.deserialised(content, [jax.devices()[i] for i in ids])
     return None
 
 

@@ -1,7 +1,7 @@
-"""Compile a whole loop into one CPU kernel.
+"""Control what XLA's CPU compiler joins into one function, and what it keeps apart.
 
 XLA's CPU runtime dispatches each operation of a loop body separately, at a cost larger than the
-arithmetic of a few dozen lanes. A call with the attributes below is compiled as one function.
+arithmetic of a few dozen lanes. A call that is marked for it is compiled as one function.
 """
 
 import functools
@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import eval_jaxpr
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, jaxprs_in_params
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
 from jaxtyping import Array
+
+from jaxrisk_kernels import compat
+from jaxrisk_kernels.jaxprs import trace
 
 # What the one-function emitter can compile, also after `vmap`. Anything else (matrix products,
 # sorts, scatters, library calls) leaves the loop to the ordinary runtime.
@@ -26,7 +27,7 @@ _FUSIBLE = frozenset(
     concatenate convert_element_type copy cos custom_jvp_call digamma div dynamic_slice eq erf erfc
     exp expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max
     min mul ne neg not or pad pow reshape rsqrt scan select_n sign sin slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh unstack vector_log""".split()  # noqa: SIM905
+    squeeze stack stop_gradient stored sub tan tanh unstack vector_log""".split()  # noqa: SIM905
 )
 
 
@@ -47,18 +48,28 @@ def computed_once(value: Array, witness: Array) -> Array:
     return value / jnp.where(jnp.isnan(witness), jnp.nan, 1).astype(value.dtype)
 
 
-def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    """Return `function(*args)`, as a single kernel where the backend and the operations allow.
+def _behind_a_free_division(value: Array) -> Array:
+    """XLA does not see that the divisor is one. LLVM does, and removes the division."""
+    if value.size < 2:
+        return value
+    counter = lax.broadcasted_iota(jnp.int32, value.shape, value.shape.index(max(value.shape)))
+    return value / ((counter | 1) & 1).astype(value.dtype)
 
-    `JAXRISK_FUSE_LOOPS=0` in the environment turns this off.
-    """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr = traced.jaxpr.replace(
-        constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars]
-    )
-    jaxpr, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
-    inputs = list(itertools.compress([*traced.consts, *jax.tree.leaves(args)], used))
-    wanted = jax.default_backend() == "cpu" and os.environ.get("JAXRISK_FUSE_LOOPS") != "0"
+
+# The identity, whose result a CPU computes once for all lanes and keeps in memory.
+_stored_p = Primitive("stored")
+_stored_p.def_abstract_eval(lambda value: value)
+compat.define_rules(_stored_p, None)
+compat.define_lowering(_stored_p, _behind_a_free_division)
+stored = _stored_p.bind
+
+
+def as_one_function(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` for a CPU, as a single function of machine code if its operations allow."""
+    jaxpr, constants, shapes = trace(function, *args)
+    jaxpr, used = compat.without_dead_code(jaxpr)
+    inputs = list(itertools.compress([*constants, *jax.tree.leaves(args)], used))
+    wanted = os.environ.get("JAXRISK_FUSE_LOOPS") != "0"
     if wanted and _fusible(jaxpr) and inputs and all(map(jnp.size, inputs)):
         outputs = _call_as_kernel(jaxpr, inputs)
     else:
@@ -76,7 +87,7 @@ def _call_as_kernel(jaxpr: Jaxpr, inputs: list[Array]) -> list[Array]:
 
     # A constant would be copied into the call, which also leaves its argument unused.
     outputs, witness = kernel(*map(lax.optimization_barrier, inputs))
-    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    witness = compat.as_one_cpu_function(witness)
     return [_keeping(output, witness) for output in outputs]
 
 

@@ -39,11 +39,27 @@ def _log_gamma(x: Value) -> Value:
 
 @_log_gamma.defjvp
 def _log_gamma_jvp(primals: tuple, tangents: tuple) -> tuple[Value, Value]:
-    (x,), z = primals, primals[0] + _SHIFT
+    return _log_gamma(*primals), _digamma(*primals) * tangents[0]
+
+
+def _digamma(x: Value) -> Value:
+    z = x + _SHIFT
     terms = [b / (2 * k) for k, b in enumerate(_BERNOULLI, 1)]
     series = (0.5 * z + polynomial(terms, 1 / (z * z))) / (z * z)
     steps = (2 * x + (_SHIFT - 1)) * sum(1 / factor for factor in _paired_steps(x))
-    return _log_gamma(x), computed_once(jnp.log(z) - series - steps, x) * tangents[0]
+    return computed_once(jnp.log(z) - series - steps, x)
+
+
+def log_gamma_by_series(x: Value) -> Value:
+    """log |gamma(x)| for any x, from elementary functions alone."""
+    positive = _log_gamma.fun(jnp.where(x > 0, x, 1 - x))
+    return jnp.where(x > 0, positive, jnp.log(math.pi / jnp.abs(jnp.sin(math.pi * x))) - positive)
+
+
+def digamma_by_series(x: Value) -> Value:
+    """The slope of `log_gamma_by_series`."""
+    positive = _digamma(jnp.where(x > 0, x, 1 - x))
+    return jnp.where(x > 0, positive, positive - math.pi / jnp.tan(math.pi * x))
 
 
 @jax.jit

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
+
+from jaxrisk_kernels import compat
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
@@ -59,12 +60,9 @@ def _series_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
 vector_log_p = Primitive("vector_log")
 vector_log_p.def_impl(lax.log)
 vector_log_p.def_abstract_eval(lambda x: x)
-batching.defvectorized(vector_log_p)
-ad.defjvp(vector_log_p, lambda tangent, x: tangent / x)
-mlir.register_lowering(vector_log_p, mlir.lower_fun(lax.log, multiple_results=False))
-mlir.register_lowering(
-    vector_log_p, mlir.lower_fun(_series_log, multiple_results=False), platform="cpu"
-)
+compat.define_rules(vector_log_p, None, lambda x, tangent: (vector_log(*x), tangent[0] / x[0]))
+compat.define_lowering(vector_log_p, lax.log)
+compat.define_lowering(vector_log_p, _series_log, "cpu")
 
 
 def vector_log(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -4,22 +4,26 @@ Formulas written for clarity ask for the same constant many times. XLA merges th
 their derivatives, which then make up most of a gradient's code.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.core import Tracer, eval_jaxpr
-from jax.extend.core import ClosedJaxpr, DropVar, JaxprEqn, Literal, Var
+from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal, Var
+
+from jaxrisk_kernels.jaxprs import trace
 
 Result = TypeVar("Result")
 
 _LARGEST_COMPARED = 4096
 
 
-def without_repeats(traced: ClosedJaxpr) -> ClosedJaxpr:
-    """The same function, in which no operation is applied twice to the same values."""
-    jaxpr = traced.jaxpr
+def without_repeats(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Jaxpr:
+    """The same function, in which no operation is applied twice to the same values.
+
+    `constants` are the values of its first inputs, of which equal ones count as one.
+    """
     first: dict[Hashable, list[Var]] = {}
     twins: dict[Var, Var] = {}
 
@@ -34,7 +38,7 @@ def without_repeats(traced: ClosedJaxpr) -> ClosedJaxpr:
     def renamed(atoms: list) -> list:
         return [a if isinstance(a, Literal) else twins.get(a, a) for a in atoms]
 
-    for variable, value in zip(jaxpr.constvars, traced.consts, strict=True):
+    for variable, value in zip(jaxpr.invars, constants, strict=False):
         if _is_small_constant(variable, value):
             is_new(_constant_key(variable, value), [variable])
     kept = []
@@ -42,14 +46,15 @@ def without_repeats(traced: ClosedJaxpr) -> ClosedJaxpr:
         equation = equation.replace(invars=renamed(equation.invars))
         if equation.effects or is_new(_equation_key(equation), equation.outvars):
             kept.append(equation)
-    return traced.replace(jaxpr=jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars)))
+    return jaxpr.replace(eqns=kept, outvars=renamed(jaxpr.outvars))
 
 
 def sharing_work(function: Callable[[], Result]) -> Result:
     """`function()`, a tree of arrays, with each distinct operation done once."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    traced = without_repeats(traced)
-    return jax.tree.structure(shapes).unflatten(eval_jaxpr(traced.jaxpr, traced.consts))
+    jaxpr, constants, shapes = trace(function)
+    return jax.tree.structure(shapes).unflatten(
+        eval_jaxpr(without_repeats(jaxpr, constants), [], *constants)
+    )
 
 
 def _is_small_constant(variable: Any, value: Any) -> bool:

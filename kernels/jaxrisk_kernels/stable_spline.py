@@ -6,6 +6,7 @@ the table on every date.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float, Scalar
 
-from jaxrisk_kernels.fusion import as_one_kernel
+from jaxrisk_kernels.fusion import as_one_function
 from jaxrisk_kernels.stable import Value, centre, log_density_on_grid, promoted
 
 Spline = Float[Array, " knot"]
@@ -59,8 +60,13 @@ def _splines(index: Scalar, skew: Scalar) -> tuple[Spline, Spline, Spline]:
     """The spline, and its derivatives in the tail index and in the skew."""
     values, by_index = jax.jvp(lambda a: _at_knots(a, skew), (index,), (jnp.ones_like(index),))
     by_skew = jax.jvp(lambda b: _at_knots(index, b), (skew,), (jnp.ones_like(skew),))[1]
-    # A kernel of its own, or XLA would compute each value anew for every place in the stencil.
-    return as_one_kernel(lambda *tables: tuple(map(_through, tables)), values, by_index, by_skew)
+
+    def splines(*tables: Array) -> Any:
+        return tuple(map(_through, tables))
+
+    # Unless kept apart, a CPU would compute each value anew for every place in the stencil.
+    apart = functools.partial(as_one_function, splines)
+    return lax.platform_dependent(values, by_index, by_skew, cpu=apart, default=splines)
 
 
 def _read(spline: Spline, position: Value, derivative: int) -> Value:

@@ -59,7 +59,7 @@ def _filtered(model, window):
     def step(state, y):
         return model.update(state, y), model.predict(state).logpdf(y)
 
-    generic = scan(step, *core.begin(model, window))[1].sum()
+    generic = scan(step, model.init(window), window.values, window.count)[1].sum()
     law = model.predict(core.absorb(model, window)[0])
     return model.loglik(window), generic, law, model.decode(window)
 

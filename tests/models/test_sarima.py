@@ -84,7 +84,8 @@ def test_whole_series_at_once_equal_the_generic_scan(x64):
     @compiled
     def results(model, kind, y, count):
         window = Window.of(y, "unconditional", count)
-        return jax.value_and_grad(lambda m: kind.loglik(m, window))(model), kind.absorb(
+        absorb = core.absorb_by_date if kind is Model else core.absorb
+        return jax.value_and_grad(lambda m: kind.loglik(m, window))(model), absorb(
             model, window
         )
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from jaxrisk.inference.bayes.chains import STRETCH, Chain, Draws, Kernel, Stretch, advance
-from jaxrisk.inference.optimisers.multistart import Population
+from jaxrisk.inference.optimisers.rounds import Population
 from jaxrisk.runtime.batches import take, to_host
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.window import Window

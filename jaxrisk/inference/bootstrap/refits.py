@@ -19,7 +19,8 @@ from jaxrisk.inference.bootstrap.resampling import (
 from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Workload
 from jaxrisk.inference.estimators.effort import tolerance
 from jaxrisk.inference.objectives import Likelihood
-from jaxrisk.inference.optimisers.solver import Jobs, Solver
+from jaxrisk.inference.optimisers.lanes import Jobs
+from jaxrisk.inference.optimisers.solver import Solver
 from jaxrisk.models import Model, core
 from jaxrisk.models.core.ensemble import Ensemble
 from jaxrisk.parameters.space import ParameterSpace

@@ -2,14 +2,23 @@
 
 import abc
 import dataclasses
+import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxrisk.models import Model
+from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime.compilation import compiled
 from jaxrisk.runtime.devices import Devices
-from jaxrisk.window import Window
+from jaxrisk.sliding import SlidingWindows
+from jaxrisk.window import Window, unit_window
+from jaxrisk_kernels.jaxprs import shapes_of, trace
 
 # What a window hands to its successor, a row for each: plain arrays, so that it can be stored.
 Carry = list[np.ndarray]
@@ -20,7 +29,7 @@ class Workload:
     """The shape of the batches to come.
 
     Attributes:
-        rows: Windows on each device.
+        rows: Windows on each device at each step.
         shape: Of one window's values.
         spacing: Days from one refit to the next, or None for a single fit.
     """
@@ -32,12 +41,28 @@ class Workload:
     spacing: int | None
 
     def lanes(self, model: Model) -> int:
-        return model.search.lanes or self.devices.lanes(lane_bytes(self.shape))
+        """How many of this model's likelihoods a device evaluates side by side."""
+        if self.devices.platform == "cpu":
+            # A dozen states for each date. Tracing for the true figure would slow every start.
+            usual = self.devices.lanes(8 * 16 * math.prod(self.shape))
+        else:
+            usual = self.devices.lanes(lane_bytes(model, self.shape))
+        return min(model.search.lanes or usual, self.devices.most_lanes or 2**31)
 
 
-def lane_bytes(shape: tuple[int, ...]) -> int:
-    """Memory for one likelihood and its gradient: the data, and a dozen states for each date."""
-    return 8 * 16 * int(np.prod(shape))
+def lane_bytes(model: Model, shape: tuple[int, ...]) -> int:
+    """The memory that one likelihood and its gradient need: all their arrays, as traced."""
+    window = unit_window(shape[1:], input_names(model))
+
+    def gradient(model: Model, values: Array) -> Any:
+        data = Window.of(values, inputs=dict.fromkeys(window.inputs or (), values))
+        return eqx.filter_grad(lambda model: model.loglik(data))(model)
+
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    values = jax.ShapeDtypeStruct(shape, window.mean.dtype)
+    jaxpr = trace(lambda a, y: gradient(eqx.combine(a, rest), y), arrays, values).jaxpr
+    arrays = shapes_of([*jaxpr.invars, *(v for equation in jaxpr.eqns for v in equation.outvars)])
+    return sum(array.size * array.dtype.itemsize for array in arrays)
 
 
 class Estimates(NamedTuple):
@@ -50,10 +75,20 @@ class Estimates(NamedTuple):
     evaluations: Any
 
 
+class Steps(NamedTuple):
+    """The estimates of some consecutive steps of a block of chains."""
+
+    estimates: Iterable[Estimates]
+    before_last: Carry | None  # what each chain's last window started from
+    after: Carry
+
+
 class Estimator(abc.ABC):
     """Estimates one model on batch after batch of windows."""
 
     space: ParameterSpace
+    # The most steps that `refit_steps` takes, and its guess at the seconds that each will need.
+    steps_at_once, seconds_per_step = 1, 1.0
 
     @abc.abstractmethod
     def refit(
@@ -64,3 +99,21 @@ class Estimator(abc.ABC):
         `positions` says where in its series each window starts, and with the seed must be all that
         random choices depend on. `carry` comes from each row's previous window, if it has one.
         """
+
+    def refit_steps(
+        self,
+        windows: SlidingWindows,
+        usable: np.ndarray,
+        stop: np.ndarray,
+        positions: np.ndarray,
+        carry: Carry | None,
+    ) -> Steps:
+        """`refit` on the first `stop` steps of each chain. The arrays run by chain, then step."""
+        batch = windows_at(windows, np.arange(len(stop), dtype=np.int32))
+        estimates, after = self.refit(batch, usable[:, 0] & (stop > 0), positions[:, 0], carry)
+        return Steps([estimates], carry, after)
+
+
+@compiled
+def windows_at(windows: SlidingWindows, rows: Array) -> Window:
+    return jax.vmap(windows.window)(rows)

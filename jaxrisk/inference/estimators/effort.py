@@ -46,7 +46,8 @@ def tolerance() -> float:
 def in_parallel(asked: bool | None, model: Model, workload: Workload) -> bool:
     """Whether to compute the likelihood by associative scans, in parallel over time."""
     if asked is None:
-        few_lanes = workload.spacing is None and workload.devices.platform != "cpu"
+        # A GPU's kernel takes one launch, which the scans' many launches would not beat.
+        few_lanes = workload.spacing is None and workload.devices.platform == "tpu"
         return few_lanes and has_parallel_form(model)
     if asked and not has_parallel_form(model):
         raise InputError(

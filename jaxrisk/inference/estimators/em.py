@@ -1,5 +1,6 @@
 """Expectation-maximisation for any model whose predictive law is a mixture over regimes."""
 
+import dataclasses
 import functools
 
 import jax
@@ -9,12 +10,13 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from jaxrisk.inference.objectives import Likelihood
 from jaxrisk.inference.optimisers.bfgs import bounded_bfgs
-from jaxrisk.inference.optimisers.solver import Jobs, Solutions, Solver
+from jaxrisk.inference.optimisers.lanes import Jobs
 from jaxrisk.models import Model, core
 from jaxrisk.models.core import State
 from jaxrisk.models.core.filtering import filter_path
 from jaxrisk.parameters.space import Coordinates
-from jaxrisk.runtime.batches import map_live, take, to_host
+from jaxrisk.runtime.batches import map_live, where
+from jaxrisk.sliding import row_of
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov
 from jaxrisk_kernels.loops import scan, scan_sum
@@ -23,34 +25,22 @@ _M_STEP_EVALUATIONS = 5
 _SHORTENINGS = (1.0, 0.5, 0.1)
 
 
-class EMSolver(Solver):
+@dataclasses.dataclass(frozen=True)
+class EMStarts:
+    """Moves each fresh start by `iterations` of EM, `lanes` of them side by side."""
+
     iterations: int
+    lanes: int
 
-    def solve_queue(self, data: PyTree, queue: Jobs) -> Solutions:
-        fresh = (queue.budget > 0) & ~queue.memory.reshape(len(queue.budget), -1).any(axis=1)
-        if fresh.any():
-            objective, _, lanes = self.program
-            points = self.devices.split(
-                _em_queue,
-                (objective, self.iterations, lanes),
-                data,
-                queue.owner,
-                queue.start,
-                fresh,
-            )
-            queue.start[fresh] = to_host(points)[fresh]
-        found = to_host(super().solve_queue(data, queue))
-        extra = self.iterations * (_M_STEP_EVALUATIONS + len(_SHORTENINGS) + 1)
-        return found._replace(evaluations=found.evaluations + extra * fresh)
+    def __call__(self, objective: Likelihood, data: PyTree, jobs: Jobs) -> Array:
+        fresh = (jobs.budget > 0) & ~jobs.memory.reshape(len(jobs.budget), -1).any(axis=1)
 
+        def run(row: Array, point: Coordinates) -> Coordinates:
+            return em_path(objective, point, row_of(data, row), self.iterations)[0]
 
-def _em_queue(program: tuple, data: PyTree, owner: Array, start: Array, fresh: Array) -> Array:
-    objective, iterations, lanes = program
-
-    def run(row: Array, point: Coordinates) -> Coordinates:
-        return em_path(objective, point, take(data, row), iterations)[0]
-
-    return map_live(run, (owner, start), fresh, lanes)
+        order = jnp.argsort(~fresh)
+        moved = map_live(run, (jobs.owner[order], jobs.start[order]), fresh[order], self.lanes)
+        return where(fresh, jobs.start.at[order].set(moved), jobs.start)
 
 
 def em_path(

@@ -1,29 +1,50 @@
 """Maximum likelihood from many starts."""
 
+import dataclasses
 import functools
+import logging
+import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Workload
+from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Steps, Workload
 from jaxrisk.inference.estimators.by_level import AtEachLevel
 from jaxrisk.inference.estimators.effort import Effort, in_parallel, tolerance
-from jaxrisk.inference.estimators.em import EMSolver
+from jaxrisk.inference.estimators.em import EMStarts
 from jaxrisk.inference.estimators.prefiltered import OnResiduals
 from jaxrisk.inference.objectives import Likelihood, Loss
-from jaxrisk.inference.optimisers import multistart
+from jaxrisk.inference.optimisers.lanes import DENSE_LIMIT, Jobs, Workers
+from jaxrisk.inference.optimisers.limited_bfgs import LimitedBFGS
+from jaxrisk.inference.optimisers.multistart import (
+    Best,
+    Chains,
+    MultiStart,
+    Searched,
+    search_chains,
+)
+from jaxrisk.inference.optimisers.rounds import Rounds
 from jaxrisk.inference.optimisers.solver import Solver
 from jaxrisk.inference.optimisers.starts import StartPool
 from jaxrisk.models import Model, core
 from jaxrisk.models.core.loss import ByLevel
 from jaxrisk.models.means.prefiltered import Prefiltered
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime.batches import take
+from jaxrisk.runtime.batches import take, to_host
 from jaxrisk.runtime.devices import Devices
+from jaxrisk.sliding import row_of
 from jaxrisk.status import Status
 from jaxrisk.window import Window
+
+# About what a CPU takes for each date of a window, pair of parameters and followed point.
+_SECONDS_PER_TERM = 5e-9
+# A fit is not `ok` if BFGS gains this much log-likelihood from its end, in this many gradients.
+_SHORT_OF_A_MAXIMUM, _CHECK_BUDGET = 0.5, 60
+
+logger = logging.getLogger("jaxrisk.engine")
 
 
 @functools.singledispatch
@@ -54,50 +75,118 @@ def _at_each_level(model: ByLevel, effort: Effort, workload: Workload) -> Estima
 
 
 class Maximiser(Estimator):
-    """Maximises any objective of the solver's kind."""
+    """Searches for the highest maximum of any objective."""
+
+    steps_at_once = 32
 
     def __init__(self, objective: Likelihood, effort: Effort, workload: Workload) -> None:
-        self.space, self._objective, self._devices = objective.space, objective, workload.devices
-        model = self.space.template
-        search = effort.search(model, workload)
-        per_window = max(search.carried + search.scouts, min(search.starts, 16))
-        capacity = workload.rows * (per_window if workload.spacing else search.starts)
-        arguments = (objective, self._devices, workload.lanes(model), capacity, effort.optimizer)
-        solver = Solver(*arguments)
-        if effort.em_iterations and len(core.regime_transition(model)) > 1:
-            solver = EMSolver(*arguments)
-            solver.iterations = effort.em_iterations
-        pool = StartPool(self.space, workload.seed, workload.shape[1:])
-        self.search = multistart.MultiStart(
-            solver, pool, search, tolerance(), effort.max_evaluations
+        self.space, self._objective, self._workload = objective.space, objective, workload
+        model, platform = self.space.template, workload.devices.platform
+        search, self._lanes = effort.search(model, workload), workload.lanes(model)
+        pool = StartPool.of(self.space, workload.seed, workload.shape[1:])
+        rounds = Rounds(pool, search, (), tolerance(), effort.max_evaluations)
+        jobs = workload.rows * rounds.usual_jobs
+        workers = Workers.of(objective, effort.optimizer, self._lanes, jobs, platform)
+        by_em = effort.em_iterations and len(core.regime_transition(model)) > 1
+        self._program = MultiStart(
+            workers,
+            dataclasses.replace(rounds, memory_shape=workers.memory_shape),
+            EMStarts(effort.em_iterations, workers.width) if by_em else None,
         )
+        gradients = workload.rows * (search.carried + search.scouts) * self.space.size
+        self.seconds_per_step = (
+            _SECONDS_PER_TERM * gradients * self.space.size * math.prod(workload.shape)
+        )
+
+    def search(
+        self,
+        data: PyTree,
+        usable: np.ndarray,
+        stop: np.ndarray,
+        positions: np.ndarray,
+        carry: Carry | None,
+    ) -> Searched:
+        """As for `refit_steps`, on any data of the objective."""
+        carried = self._program.rounds.populations(carry, len(stop))
+        cold = np.full(len(stop), carry is None)
+        chains = Chains(positions.astype(np.int32), usable, stop.astype(np.int32), cold, carried)
+        searched = self._workload.devices.split(search_chains, self._program, data, chains)
+        best, trips = to_host((searched.best, searched.trips))
+        effort = {
+            "trips": int(trips.max()),
+            "evaluations": int(best.evaluations.sum()),
+            "lanes": self._program.workers.width,
+        }
+        logger.debug(
+            "search: %(evaluations)d gradients in %(trips)d trips of %(lanes)d lanes", effort
+        )
+        return searched._replace(best=best)
 
     def refit(
         self, windows: PyTree, active: np.ndarray, positions: np.ndarray, carry: Carry | None
     ) -> tuple[Estimates, Carry]:
-        before = None if carry is None else multistart.Populations.from_arrays(carry)
-        after, evaluations = self.search(windows, active, positions, before)
-        best = take(after.maxima, np.s_[:, 0])
-        models, parameters, penalty = self._devices.map(
-            _reported, self._objective, best.point, windows
+        steps = self.refit_steps(
+            windows, active[:, None], np.ones(len(active)), positions[:, None], carry
         )
-        found = np.isfinite(best.value)
+        return next(iter(steps.estimates)), to_host(steps.after)
+
+    def refit_steps(
+        self,
+        windows: PyTree,
+        usable: np.ndarray,
+        stop: np.ndarray,
+        positions: np.ndarray,
+        carry: Carry | None,
+    ) -> Steps:
+        searched = self.search(windows, usable, stop, positions, carry)
+        estimates = (
+            self._estimates(windows, take(searched.best, np.s_[:, step]), step, usable.shape[1])
+            for step in range(int(stop.max()))
+        )
+        return Steps(estimates, *map(jax.tree.leaves, (searched.before_last, searched.after)))
+
+    def _estimates(self, data: PyTree, best: Best, step: int, steps: int) -> Estimates:
+        devices = self._workload.devices
+        shared = (self._objective, np.int32(step), steps)
+        models, parameters, penalty = devices.split(_reported, shared, best.point, data)
+        found, converged = np.isfinite(best.value), best.converged
+        if self._program.workers.optimizer is not None:
+            rows = np.arange(len(found), dtype=np.int32) * steps + step
+            converged = converged & ~self._stalled(data, best, rows)
         status = np.where(
-            best.converged, Status.OK, np.where(found, Status.NOT_CONVERGED, Status.FAILED)
+            converged, Status.OK, np.where(found, Status.NOT_CONVERGED, Status.FAILED)
         )
         loglik = np.where(found, np.asarray(penalty) - best.value, np.nan)
-        return Estimates(
-            models, np.asarray(parameters), loglik, status, evaluations
-        ), jax.tree.leaves(after)
+        return Estimates(models, np.asarray(parameters), loglik, status, best.evaluations)
+
+    def _stalled(self, data: PyTree, best: Best, rows: np.ndarray) -> np.ndarray:
+        """An optax optimiser that stops improving may be far from a maximum. BFGS finds out."""
+        stalled, at = np.zeros(len(rows), bool), np.flatnonzero(best.converged)
+        if len(at):
+            limited = LimitedBFGS() if self.space.size > DENSE_LIMIT else None
+            solver = Solver(
+                self._objective, self._workload.devices, self._lanes, len(rows), limited
+            )
+            dtype, count = best.point.dtype, len(at)
+            memory = np.full((count, *solver.memory_shape), 1e-3 if limited else 0, dtype)
+            limits = np.full(count, _CHECK_BUDGET, np.int32), np.full(count, 1e-3, dtype)
+            reached = solver(data, Jobs(rows[at], best.point[at], memory, *limits)).value
+            stalled[at] = reached < best.value[at] - _SHORT_OF_A_MAXIMUM
+        return stalled
 
 
 def _reported(
-    objective: Likelihood, point: Coordinates, data: PyTree
-) -> tuple[Model, Array, Scalar]:
-    window = objective.window(data)
-    model = objective.space.decode(point, window)
-    ordered = objective.identified(model, window)
-    return ordered, objective.space.flatten(ordered), jnp.asarray(objective.penalty(point, data))
+    shared: tuple[Likelihood, Array, int], points: Array, data: PyTree
+) -> tuple[Model, Array, Array]:
+    objective, step, steps = shared
+
+    def report(point: Coordinates, row: Array) -> tuple[Model, Array, Scalar]:
+        own = row_of(data, row)
+        window = objective.window(own)
+        model = objective.identified(objective.space.decode(point, window), window)
+        return model, objective.space.flatten(model), jnp.asarray(objective.penalty(point, own))
+
+    return eqx.filter_vmap(report)(points, jnp.arange(len(points)) * steps + step)
 
 
 class NothingToEstimate(Estimator):

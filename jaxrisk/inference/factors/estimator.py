@@ -13,8 +13,9 @@ from jaxrisk.inference.estimators.maximiser import NothingToEstimate, maximum_li
 from jaxrisk.inference.factors.starts import starting_point
 from jaxrisk.inference.factors.viterbi_em import ViterbiEM
 from jaxrisk.inference.objectives import Likelihood
+from jaxrisk.inference.optimisers.lanes import DENSE_LIMIT, Jobs
 from jaxrisk.inference.optimisers.limited_bfgs import LimitedBFGS
-from jaxrisk.inference.optimisers.solver import DENSE_LIMIT, Jobs, Solver
+from jaxrisk.inference.optimisers.solver import Solver
 from jaxrisk.models.factors.base import FactorModel
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
 from jaxrisk.runtime.batches import to_host

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from jaxrisk.inference.objectives import Likelihood
 from jaxrisk.inference.optimisers.bfgs import bounded_bfgs
-from jaxrisk.inference.optimisers.solver import Jobs, Solutions, Solver
+from jaxrisk.inference.optimisers.lanes import Jobs, Solutions
+from jaxrisk.inference.optimisers.solver import Solver
 from jaxrisk.models.factors import FHMV, FactorHMM
 from jaxrisk.models.factors.base import Decoded, FactorModel
 from jaxrisk.models.factors.parts import GQARCH, SPECIFIC_FLOOR, Component
@@ -37,8 +38,8 @@ class ViterbiEM(Solver):
         self.memory_shape = (0,)
 
     def solve_queue(self, data: Window, queue: Jobs) -> Solutions:
-        objective, _, lanes = self.program
-        return self.devices.split(_work_queue, (objective.space, lanes), data, queue)
+        program = (self.workers.objective.space, self.workers.width)
+        return self.devices.split(_work_queue, program, data, queue)
 
 
 def _work_queue(program: tuple[ParameterSpace, int], windows: Window, jobs: Jobs) -> Solutions:

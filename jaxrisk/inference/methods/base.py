@@ -39,7 +39,7 @@ class Method(metaclass=_CheckingSettings):
 
     Args:
         parallel_time: Compute the likelihood by associative scans. None does so for a single fit
-            on an accelerator, where the model allows it.
+            on a TPU, where the model allows it.
 
     Example:
         >>> models = ["ms2-gjr-std", "ms2-gjr-std" @ jaxrisk.MAP(stickiness=100)]
@@ -64,9 +64,9 @@ class Method(metaclass=_CheckingSettings):
     def fit(self, model: Model, sample: Sample, devices: Devices) -> Fit:
         """Estimate once, with all that a single fit reports."""
 
-    def chain_days(self, model: Model) -> int:
+    def chain_days(self, chain_length: int) -> int:
         """For how many days of daily refits each window starts from the one before."""
-        return 32
+        return chain_length
 
     def rows(self, model: Model) -> int | None:
         """The windows that a device takes at once; None for a few to each of its lanes."""

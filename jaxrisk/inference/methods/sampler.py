@@ -18,12 +18,12 @@ from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Workl
 from jaxrisk.inference.estimators.effort import Effort
 from jaxrisk.inference.estimators.maximiser import Maximiser, NothingToEstimate
 from jaxrisk.inference.methods.mode import PriorSettings
-from jaxrisk.inference.optimisers.multistart import Population
+from jaxrisk.inference.optimisers.rounds import Population
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.models import Model, core
 from jaxrisk.models.core.ensemble import Ensemble
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime.batches import take
+from jaxrisk.runtime.batches import take, to_host
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.status import Status
 from jaxrisk.window import Window
@@ -83,8 +83,9 @@ class Sampler(PriorSettings):
         check_count("chains times draws", lengths.chains * lengths.draws, most=_MOST_DRAWS)
         return lengths
 
-    def chain_days(self, model: Model) -> int:
-        return 8
+    def chain_days(self, chain_length: int) -> int:
+        """A sampler's window fills several lanes, so it needs more and shorter chains."""
+        return math.ceil(chain_length / 4)
 
     def rows(self, model: Model) -> int:
         lanes = model.search.lanes or min(Devices(1).lanes(2**20), 1024)
@@ -137,9 +138,11 @@ def _modes(
 ) -> tuple[Population, np.ndarray]:
     # The sticky prior leaves far fewer modes than the likelihood has.
     starts = method.starts or max(posterior.space.template.search.starts, 8)
-    search = Maximiser(posterior, Effort(starts=starts), workload).search
-    found, evaluations = search(windows, active, positions, None)
-    return found.maxima, evaluations
+    maximiser = Maximiser(posterior, Effort(starts=starts), workload)
+    found = maximiser.search(
+        windows, active[:, None], np.ones(len(active)), positions[:, None], None
+    )
+    return to_host(found.after.maxima), found.best.evaluations[:, 0]
 
 
 class RollingSampler(Estimator):

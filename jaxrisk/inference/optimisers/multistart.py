@@ -1,207 +1,181 @@
-"""The search for the highest maximum, over a batch of windows and from one window to the next."""
+"""Search many chains of windows in one call, which never returns to the host in between.
 
-from typing import NamedTuple
+Each chain goes through its windows, and each window through its rounds, at its own pace: a chain
+whose jobs are done queues its next ones while others still work. That keeps the lanes busy. The
+results are those of taking the chains one at a time.
+"""
 
-import numpy as np
-from jaxtyping import PyTree
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from jaxrisk.inference.optimisers.solver import Jobs, Solver
-from jaxrisk.inference.optimisers.starts import StartPool
-from jaxrisk.models import Search
-from jaxrisk.runtime.batches import take
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
 
-_START_BUDGET = 200
-# What a scout or a runner-up may spend on one window. An unfinished one goes on in the next, which
-# keeps every job short, and so every lane busy.
-_SHIFT_BUDGET = 30
-_SCOUT_SHIFTS = 5
-_ROUGH_TOLERANCE = 1e-3
-_SAME_VALUE = 0.02
-# A change of the maximum this large means that an outlier came or went, and other maxima with it.
-_UPHEAVAL = 7.0
+from jaxrisk.inference.optimisers.lanes import Jobs, Work, Workers
+from jaxrisk.inference.optimisers.rounds import Populations, Round, Rounds, Starts
+from jaxrisk.runtime.batches import grouped, merged, take, where
 
 
-class Population(NamedTuple):
-    """Points with their optimiser's memory: a row for each window, best first.
+class Chains(NamedTuple):
+    """Chain c's window at step s is row `c * steps + s` of the data."""
 
-    An empty place has an infinite value.
-    """
-
-    point: np.ndarray
-    value: np.ndarray
-    memory: np.ndarray
-    converged: np.ndarray
-    shifts: np.ndarray
+    positions: Int[Array, "chain step"]  # in the series; they pick the random starts
+    usable: Bool[Array, "chain step"]
+    stop: Int[Array, " chain"]  # how many steps to take
+    cold: Bool[Array, " chain"]  # whether the first window has no predecessor
+    carried: Populations  # what that predecessor found
 
 
-class Populations(NamedTuple):
-    """What one window hands to the next."""
+class Best(NamedTuple):
+    """Each window's best point, by chain and step."""
 
-    maxima: Population
-    scouts: Population
-
-    @classmethod
-    def from_arrays(cls, arrays: list[np.ndarray]) -> "Populations":
-        half = len(Population._fields)
-        return cls(Population(*arrays[:half]), Population(*arrays[half:]))
+    point: Any
+    value: Any
+    converged: Any
+    evaluations: Any
 
 
-class MultiStart:
-    """Finds maxima from many starts, and follows a few of them as the window moves."""
+class Searched(NamedTuple):
+    best: Best
+    before_last: Populations  # what each chain's last window started from
+    after: Populations
+    trips: Int[Array, " 1"]  # gradients in sequence
 
-    def __init__(
-        self, solver: Solver, pool: StartPool, search: Search, tolerance: float, budget: int
-    ) -> None:
-        self._solver, self._pool, self._search, self._tolerance = solver, pool, search, tolerance
-        self._budget = budget
 
-    def __call__(
-        self, data: PyTree, active: np.ndarray, positions: np.ndarray, carry: Populations | None
-    ) -> tuple[Populations, np.ndarray]:
-        """The populations for the `active` windows, and the evaluations that each took."""
-        self._data, self._positions = data, positions
-        self._spent = np.zeros(len(active), int)
-        search = self._search
-        if carry is None:
-            maxima = self._empty(len(active), search.carried)
-            scouts = self._empty(len(active), search.scouts)
-            unsure = active
-        else:
-            maxima, scouts = self._follow(carry, active)
-            maxima = self._finish(maxima, active)
-            with np.errstate(invalid="ignore"):
-                steady = np.abs(maxima.value[:, 0] - carry.maxima.value[:, 0]) < _UPHEAVAL
-            unsure = active & ~(steady & maxima.converged[:, 0])
-        count = search.starts if carry is None else min(search.starts, 8)
-        maxima = self._finish(self._explore(maxima, unsure, count, first_slot=0), unsure)
-        # A failed or unfinished fit is tried again from other starts.
-        failed = active & ~maxima.converged[:, 0]
-        maxima = self._finish(self._explore(maxima, failed, 8, first_slot=search.starts), failed)
-        return Populations(maxima, scouts), self._spent
+class _Progress(NamedTuple):
+    """Of each chain."""
 
-    def _explore(
-        self, maxima: Population, rows: np.ndarray, count: int, first_slot: int
-    ) -> Population:
-        """Add fresh starts. Of many, a third vary the best maxima that the others found."""
-        if not rows.any():
-            return maxima
-        variations = count // 3 if count >= 12 else 0
-        positions, slots = self._positions[:, None], first_slot + np.arange(count)
-        points = self._pool.fresh(positions, slots[variations:])
-        if first_slot == 0:
-            points[:, 0] = self._pool.default
-        reached = self._from_scratch(points, rows)
-        maxima = self._best(maxima, reached)
-        if not self._search.scouts:
-            # Where nearly all starts agree, variations would only find that maximum again.
-            rows = rows & ((reached.value < maxima.value[:, :1] + _SAME_VALUE).mean(axis=1) < 0.9)
-        if variations and rows.any():
-            ranks = np.arange(variations) % 3 // 2 * (maxima.value.shape[1] > 1)
-            found = np.isfinite(maxima.value[:, ranks, None])
-            parents = np.where(found, maxima.point[:, ranks], maxima.point[:, :1])
-            points = self._pool.varied(parents, positions, slots[:variations])
-            maxima = self._best(maxima, self._from_scratch(points, rows))
-        return maxima
+    step: Array
+    round: Array
+    spent: Array
+    found: Populations
+    before: Populations
 
-    def _from_scratch(self, points: np.ndarray, rows: np.ndarray) -> Population:
-        starts = self._empty(*points.shape[:2])._replace(point=points)
-        # With few starts, a rough pass would save less than its extra round costs.
-        tolerance = _ROUGH_TOLERANCE if self._search.scouts else self._tolerance
-        return self._run(starts, rows[:, None], _START_BUDGET, tolerance)
 
-    def _follow(self, carry: Populations, active: np.ndarray) -> tuple[Population, Population]:
-        maxima, scouts = carry
-        kept, slots = maxima.value.shape[1], np.arange(scouts.value.shape[1])
-        positions, free = self._positions[:, None], np.isinf(scouts.value)
-        vary = ((positions + slots) % 2 == 0) & np.isfinite(maxima.value[:, :1])
-        fresh = self._pool.fresh(positions, slots)
-        varied = self._pool.varied(maxima.point[:, :1], positions, slots)
-        recruits = self._empty(*free.shape)._replace(point=np.where(vary[..., None], varied, fresh))
-        everyone = _join(maxima, _where(free, recruits, scouts))
-        wanted = active[:, None] & np.concatenate(
-            [np.isfinite(maxima.value), np.ones_like(free)], axis=1
+class _Search(NamedTuple):
+    progress: _Progress
+    pending: Int[Array, " chain"]  # unfinished jobs
+    best: Best
+    work: Work
+    trips: Array
+
+
+class MultiStart(eqx.Module):
+    """`improve(objective, data, jobs)` may move the starts that have no memory yet, as EM does."""
+
+    workers: Workers
+    rounds: Rounds
+    improve: Callable[..., Array] | None = eqx.field(default=None, static=True)
+
+
+def search_chains(program: MultiStart, data: PyTree, chains: Chains) -> Searched:
+    workers, rounds, count = program.workers, program.rounds, len(chains.stop)
+
+    def ready(search: _Search) -> Bool[Array, " chain"]:
+        return (search.pending == 0) & (search.progress.step < chains.stop)
+
+    def has_work(search: _Search) -> Array:
+        return search.work.busy.any() | (search.work.waiting > 0)
+
+    def keeps_working(search: _Search) -> Array:
+        """Planning costs about as much as a trip, so it waits until some lanes would idle."""
+        spare = (~search.work.busy).sum() - search.work.waiting
+        return has_work(search) & ~(ready(search).any() & (spare > workers.width // 8))
+
+    def trip(search: _Search) -> _Search:
+        work, finished = workers.trip(data, search.work)
+        pending = search.pending.at[finished // rounds.places].add(-1, mode="drop")
+        return search._replace(pending=pending, work=work, trips=search.trips + 1)
+
+    def plan_and_work(search: _Search) -> _Search:
+        # Chains that lag go first, so that all end together.
+        lag = jnp.where(ready(search), search.progress.step, chains.stop.max())
+        rows = jnp.argsort(lag)[: max(workers.width, 1)].astype(jnp.int32)
+        search = _planned(
+            program, data, chains, search, jnp.where(ready(search)[rows], rows, count)
         )
-        leader = np.arange(wanted.shape[1]) == 0
-        tolerance = np.where(leader, self._tolerance, _ROUGH_TOLERANCE)
-        everyone = self._run(everyone, wanted, np.where(leader, 2, 1) * _SHIFT_BUDGET, tolerance)
+        return lax.while_loop(keeps_working, trip, search)
 
-        maxima, scouts = take(everyone, np.s_[:, :kept]), take(everyone, np.s_[:, kept:])
-        leads = scouts.value < maxima.value.min(axis=1, keepdims=True)
-        back = leads | (scouts.shifts == 0) | (scouts.shifts >= _SCOUT_SHIFTS)
-        maxima = self._best(maxima, scouts._replace(value=np.where(back, scouts.value, np.inf)))
-        return maxima, scouts._replace(value=np.where(back, np.inf, scouts.value))
+    end = lax.while_loop(
+        lambda search: has_work(search) | ready(search).any(),
+        plan_and_work,
+        _start(program, chains),
+    )
+    return Searched(end.best, end.progress.before, end.progress.found, end.trips[None])
 
-    def _finish(self, maxima: Population, rows: np.ndarray) -> Population:
-        """Take each window's best point to full precision."""
-        wanted = np.zeros_like(maxima.converged)
-        wanted[:, 0] = rows & np.isfinite(maxima.value[:, 0]) & ~maxima.converged[:, 0]
-        return _where(wanted, self._run(maxima, wanted, self._budget, self._tolerance), maxima)
 
-    def _run(
-        self,
-        starts: Population,
-        wanted: np.ndarray,
-        budget: np.ndarray | int,
-        tolerance: np.ndarray | float,
-    ) -> Population:
-        """Minimise from the wanted places; the others come back empty."""
-        shape, dtype = starts.value.shape, starts.point.dtype
-        result = self._empty(*shape)
-        slots, rows = np.nonzero(np.broadcast_to(wanted, shape).T)
-        if not len(rows):
-            return result
-        at = (rows, slots)
-        budgets = np.broadcast_to(np.minimum(budget, self._budget), shape)[at].astype(np.int32)
-        tolerances = np.broadcast_to(tolerance, shape)[at]
-        jobs = Jobs(
-            rows.astype(np.int32),
-            starts.point[at],
-            starts.memory[at],
-            budgets,
-            tolerances.astype(dtype),
+def _start(program: MultiStart, chains: Chains) -> _Search:
+    rounds, (count, steps) = program.rounds, chains.usable.shape
+    zeros = jnp.zeros(count, jnp.int32)
+    places, windows = (
+        rounds.empty(count * rounds.places),
+        grouped(rounds.empty(count * steps), steps),
+    )
+    jobs = Jobs(places.shifts, places.point, places.memory, places.shifts, places.value)
+    best = Best(windows.point, windows.value, windows.converged, windows.shifts)
+    progress = _Progress(zeros, zeros, zeros, chains.carried, chains.carried)
+    return _Search(progress, zeros, best, program.workers.idle(jobs), jnp.int32(0))
+
+
+def _planned(
+    program: MultiStart, data: PyTree, chains: Chains, search: _Search, rows: Int[Array, " row"]
+) -> _Search:
+    """Take in these chains' results, and queue their next jobs. Rows past the last are padding."""
+    rounds, work, (count, steps) = program.rounds, search.work, chains.usable.shape
+    real, safe = rows < count, jnp.minimum(rows, count - 1)
+
+    def advance(
+        row: Array, now: _Progress, jobs: Jobs, solutions: Any
+    ) -> tuple[_Progress, Best, Array, Starts]:
+        found, agreement = rounds.merged(now.round, now.found, Starts(*jobs[1:]), solutions)
+        spent = now.spent + jnp.where(jobs.budget > 0, solutions.evaluations, 0).sum(
+            dtype=jnp.int32
         )
-        found = self._solver(self._data, jobs)
-        np.add.at(self._spent, rows, found.evaluations)
-        result.point[at], result.value[at], result.memory[at] = (
-            found.point,
-            found.value,
-            found.memory,
+        cold = chains.cold[row] & (now.step == 0)
+        later = rounds.following(
+            now.round, found.maxima, now.before.maxima.value[0], cold, agreement
         )
-        exact = tolerances <= self._tolerance
-        result.converged[at] = found.converged & exact & np.isfinite(found.value)
-        result.shifts[at] = np.where(found.converged, 0, starts.shifts[at] + 1)
-        return result
-
-    def _best(self, *populations: Population) -> Population:
-        """The best distinct points. Equal values count as one, whatever the regimes' labels."""
-        joined = _join(*populations)
-        rows = np.arange(len(joined.value))[:, None]
-        # A finished point is not given up for a twin that is better only by rounding.
-        ranked = joined.value - 10 * self._tolerance * joined.converged
-        joined = take(joined, (rows, np.argsort(ranked, axis=1, kind="stable")))
-        with np.errstate(invalid="ignore"):
-            repeats = np.diff(joined.value, axis=1, prepend=-np.inf) < _SAME_VALUE
-        joined = joined._replace(value=np.where(repeats, np.inf, joined.value))
-        order = np.argsort(joined.value, axis=1, kind="stable")
-        return take(joined, (rows, order[:, : self._search.carried]))
-
-    def _empty(self, rows: int, places: int) -> Population:
-        default, shape = self._pool.default, (rows, places)
-        return Population(
-            np.tile(default, (*shape, 1)),
-            np.full(shape, np.inf),
-            np.zeros((*shape, *self._solver.memory_shape), default.dtype),
-            np.zeros(shape, bool),
-            np.zeros(shape, int),
+        # A window that cannot be fitted is skipped, and hands nothing on.
+        usable = chains.usable[row, now.step]
+        found = Populations(*(p._replace(value=jnp.where(usable, p.value, jnp.inf)) for p in found))
+        done = (later == Round.DONE) | ~usable
+        best = Best(
+            found.maxima.point[0], found.maxima.value[0], found.maxima.converged[0] & usable, spent
         )
 
+        step = now.step + done
+        goes_on, at = step < chains.stop[row], jnp.minimum(step, steps - 1)
+        later = jnp.where(done, jnp.int32(Round.FOLLOW), later)
+        later = jnp.where(goes_on & chains.usable[row, at], later, jnp.int32(Round.NONE))
+        starts = rounds.starts(later, found, chains.positions[row, at], cold & ~done)
+        before = where(done & goes_on, found, now.before)
+        return _Progress(step, later, spent * ~done, found, before), best, done, starts
 
-def _join(*populations: Population) -> Population:
-    return Population(*(np.concatenate(parts, axis=1) for parts in zip(*populations, strict=True)))
+    tables = grouped((work.jobs, work.solutions), rounds.places)
+    progress, best, done, starts = jax.vmap(advance)(safe, *take((search.progress, *tables), safe))
+    owners = safe * steps + jnp.minimum(progress.step, steps - 1)
+    jobs = Jobs(jnp.broadcast_to(owners[:, None], starts.budget.shape), *starts)
+    wanted = real[:, None] & (jobs.budget > 0)
+    if program.improve is not None:
+        flat = merged(jobs._replace(budget=wanted * jobs.budget))
+        jobs = jobs._replace(
+            start=grouped(program.improve(program.workers.objective, data, flat), rounds.places)
+        )
 
+    def put(tables: PyTree, at: Any, values: PyTree) -> PyTree:
+        return jax.tree.map(lambda table, new: table.at[at].set(new, mode="drop"), tables, values)
 
-def _where(mask: np.ndarray, chosen: Population, other: Population) -> Population:
-    pairs = zip(chosen, other, strict=True)
-    return Population(
-        *(np.where(mask.reshape(mask.shape + (1,) * (a.ndim - 2)), a, b) for a, b in pairs)
+    numbers = rows[:, None] * rounds.places + jnp.arange(rounds.places, dtype=jnp.int32)
+    work = work._replace(jobs=merged(put(tables[0], rows, jobs))).queued(
+        numbers.ravel(), wanted.ravel()
+    )
+    return _Search(
+        put(search.progress, rows, progress),
+        put(search.pending, rows, wanted.sum(axis=1, dtype=jnp.int32)),
+        put(search.best, (jnp.where(done, rows, count), search.progress.step[safe]), best),
+        work,
+        search.trips,
     )

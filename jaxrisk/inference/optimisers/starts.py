@@ -1,7 +1,10 @@
 """Where searches begin. A start depends on the seed and the window's position, and nothing else."""
 
+from typing import Any, NamedTuple, Self
+
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -14,38 +17,39 @@ from jaxrisk.window import unit_window
 _POOL_SIZE = 1021
 
 
-class StartPool:
+class StartPool(NamedTuple):
     """Plausible coordinates, drawn once. Being free of units, they serve every window."""
 
-    def __init__(
-        self, space: ParameterSpace, seed: int, observation_shape: tuple[int, ...]
-    ) -> None:
+    default: Any
+    points: Any
+    redrawn: Any  # for each point, the coordinates that it lends to a variation
+
+    @classmethod
+    def of(cls, space: ParameterSpace, seed: int, observation_shape: tuple[int, ...]) -> Self:
         rng = np.random.default_rng(seed)
         size = _POOL_SIZE if space.size <= 200 else 31
         drawn = space.template.random_starts(rng, size)
         batch = _batched(space.template if drawn is None else drawn, space.template, size)
-        points = np.array(_encode(space, batch, observation_shape))
-        self.default, self._points = points[0], points[1:]
-        bounded = np.isfinite(space.box[0])
+        encoded = np.array(_encode(space, batch, observation_shape))
+        points, bounded = encoded[1:], np.isfinite(space.box[0])
         if drawn is None:
-            self._points += rng.normal(size=self._points.shape) * np.where(bounded, 0.15, 0.05)
+            points += rng.normal(size=points.shape) * np.where(bounded, 0.15, 0.05)
         # Plausible starts alone miss the odd maxima, such as a regime of near-zero returns.
         anywhere = bounded & (np.arange(size) % 3 == 2)[:, None]
-        self._points = np.where(anywhere, rng.uniform(0.03, 0.97, anywhere.shape), self._points)
-        self._points = np.where(bounded, np.clip(self._points, 0.01, 0.99), self._points)
-        self._points = self._points.astype(points.dtype)
-        self._redrawn = _random_parts(space, rng, size)
+        points = np.where(anywhere, rng.uniform(0.03, 0.97, anywhere.shape), points)
+        points = np.where(bounded, np.clip(points, 0.01, 0.99), points)
+        return cls(encoded[0], points.astype(encoded.dtype), _random_parts(space, rng, size))
 
-    def _rows(self, positions: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        return (positions * 389 + slots) % len(self._points)
+    def _rows(self, position: Array, slots: Any) -> Array:
+        return (position % len(self.points) * 389 + slots) % len(self.points)
 
-    def fresh(self, positions: np.ndarray, slots: np.ndarray) -> np.ndarray:
-        return self._points[self._rows(positions, slots)]
+    def fresh(self, position: Array, slots: Any) -> Array:
+        return self.points[self._rows(position, slots)]
 
-    def varied(self, points: np.ndarray, positions: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    def varied(self, points: Array, position: Array, slots: Any) -> Array:
         """`points` with some of their parts, such as one regime, drawn afresh."""
-        rows = self._rows(positions, slots)
-        return np.where(self._redrawn[rows], self._points[rows], points)
+        rows = self._rows(position, slots)
+        return jnp.where(self.redrawn[rows], self.points[rows], points)
 
 
 def _batched(drawn: Model, template: Model, size: int) -> Model:

@@ -112,7 +112,7 @@ class ScoreDrivenCopula(StaticCopula):
         return [super().regime_properties()[0] | {"persistence": jnp.mean(self.b)}]
 
 
-class SwitchingCopula(core.SeveralAssets, core.PreparesData, Switching):
+class SwitchingCopula(Switching, core.SeveralAssets, core.PreparesData):
     """A hidden Markov chain picks each date's copula (Bernardi and Catania, 2019)."""
 
     regimes: tuple[StaticCopula, ...]

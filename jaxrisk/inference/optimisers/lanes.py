@@ -1,0 +1,180 @@
+"""Many minimisations at once: a queue of jobs, worked off by a fixed number of lanes.
+
+Each trip evaluates one gradient in every lane. A lane that finishes takes the next job at once, so
+none waits for the slowest. A job's result does not depend on its lane, or on when it ran.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree
+
+from jaxrisk.inference.objectives import Likelihood
+from jaxrisk.inference.optimisers.bfgs import bounded_bfgs
+from jaxrisk.inference.optimisers.first_order import tracked
+from jaxrisk.inference.optimisers.limited_bfgs import LimitedBFGS
+from jaxrisk.runtime.batches import CPU_LANES, map_live, take, where
+from jaxrisk.sliding import row_of
+
+# Beyond this many parameters, a dense inverse Hessian costs more than it saves.
+DENSE_LIMIT = 150
+
+
+class Jobs(NamedTuple):
+    """Arrays with a row for each minimisation."""
+
+    owner: Any  # the row of the data that it is about
+    start: Any
+    memory: Any  # what the optimiser learnt in an earlier run, or zeros
+    budget: Any  # the most evaluations; zero marks a row that holds no job
+    tolerance: Any
+
+
+class Solutions(NamedTuple):
+    point: Any
+    value: Any
+    memory: Any
+    converged: Any
+    evaluations: Any
+
+
+class _Lanes(NamedTuple):
+    job: Array  # negative in an idle lane
+    owner: Array
+    budget: Array
+    tolerance: Array
+    point: Array
+    state: Any
+    evaluations: Array
+
+
+class Work(NamedTuple):
+    """The jobs, a ring of the numbers of those that wait, and the lanes.
+
+    A finished job's point and memory replace its start and memory in `jobs`.
+    """
+
+    jobs: Jobs
+    value: Array
+    converged: Array
+    evaluations: Array
+    ring: Array
+    head: Array
+    waiting: Array
+    lanes: _Lanes
+
+    @property
+    def busy(self) -> Bool[Array, " lane"]:
+        return self.lanes.job >= 0
+
+    @property
+    def solutions(self) -> Solutions:
+        jobs = self.jobs
+        return Solutions(jobs.start, self.value, jobs.memory, self.converged, self.evaluations)
+
+    def queued(self, numbers: Int[Array, " job"], wanted: Bool[Array, " job"]) -> "Work":
+        """With the `wanted` of these jobs at the end of the queue."""
+        size, turns = len(self.ring), jnp.cumsum(wanted, dtype=jnp.int32)
+        places = jnp.where(wanted, (self.head + self.waiting + turns - 1) % size, size)
+        ring = self.ring.at[places].set(numbers, mode="drop")
+        return self._replace(ring=ring, waiting=self.waiting + turns[-1])
+
+
+class Workers(eqx.Module):
+    """What `width` lanes minimise, and how. With no `optimizer` they use dense BFGS.
+
+    If `in_groups`, the lanes take turns in groups that fit a CPU's cache, and idle ones are free.
+    """
+
+    objective: Likelihood
+    optimizer: Any = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+    in_groups: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, objective: Likelihood, optimizer: Any, lanes: int, jobs: int, platform: str
+    ) -> "Workers":
+        """With at most `lanes` lanes, and not many more than the `jobs` that will wait at once."""
+        if optimizer is None and objective.space.size > DENSE_LIMIT:
+            optimizer = _limited_memory_bfgs()
+        width = min(lanes, max(CPU_LANES, 1 << (jobs - 1).bit_length()))
+        return cls(objective, optimizer, width, platform == "cpu" and width > CPU_LANES)
+
+    @property
+    def memory_shape(self) -> tuple[int, ...]:
+        size = self.objective.space.size
+        if self.optimizer is None:
+            return size, size
+        return (size if isinstance(self.optimizer, LimitedBFGS) else 0,)
+
+    @property
+    def _transformation(self) -> Any:
+        space = self.objective.space
+        if isinstance(self.optimizer, LimitedBFGS):
+            return self.optimizer.within(*space.box)
+        return (
+            bounded_bfgs(*space.box) if self.optimizer is None else tracked(self.optimizer, space)
+        )
+
+    def _loaded(self, jobs: Jobs, number: Array) -> _Lanes:
+        job = take(jobs, jnp.maximum(number, 0))
+        state = self._transformation.init(job.start)._replace(memory=job.memory)
+        return _Lanes(number, job.owner, job.budget, job.tolerance, job.start, state, 0 * number)
+
+    def idle(self, jobs: Jobs) -> Work:
+        """An empty queue and idle lanes."""
+        none, zero = jnp.zeros(len(jobs.budget), jnp.int32), jnp.int32(0)
+        lanes = jax.vmap(functools.partial(self._loaded, jobs))(jnp.full(self.width, -1, jnp.int32))
+        worst = jnp.full_like(jobs.tolerance, jnp.inf)
+        return Work(jobs, worst, none > 0, none, none, zero, zero, lanes)
+
+    def trip(self, data: PyTree, work: Work) -> tuple[Work, Int[Array, " lane"]]:
+        """Fill idle lanes, and take one step in each. Also returns each lane's job if that has
+        now finished, and otherwise a number beyond all jobs."""
+        size, turns = len(work.ring), jnp.cumsum(~work.busy, dtype=jnp.int32)
+        takes, taken = ~work.busy & (turns <= work.waiting), jnp.minimum(turns[-1], work.waiting)
+        numbers = work.ring[(work.head + turns - 1) % size]
+        lanes = where(
+            takes, jax.vmap(functools.partial(self._loaded, work.jobs))(numbers), work.lanes
+        )
+        lanes = self._advanced(data, lanes)
+        state = lanes.state
+        finished = (lanes.job >= 0) & (state.converged | (lanes.evaluations >= lanes.budget))
+        rows = jnp.where(finished, lanes.job, size)
+        point, value, memory, converged, evaluations = jax.tree.map(
+            lambda table, new: table.at[rows].set(new, mode="drop"),
+            work.solutions,
+            Solutions(state.best, state.value, state.memory, state.converged, lanes.evaluations),
+        )
+        jobs = work.jobs._replace(start=point, memory=memory)
+        queue = (work.ring, (work.head + taken) % size, work.waiting - taken)
+        lanes = lanes._replace(job=jnp.where(finished, -1, lanes.job))
+        return Work(jobs, value, converged, evaluations, *queue, lanes), rows
+
+    def _advanced(self, data: PyTree, lanes: _Lanes) -> _Lanes:
+        box, optimizer = self.objective.space.box, self._transformation
+
+        def advance(lane: _Lanes) -> _Lanes:
+            loss = functools.partial(self.objective, data=row_of(data, lane.owner))
+            value, gradient = jax.value_and_grad(loss)(lane.point)
+            extras = {"value": value, "value_fn": loss, "tolerance": lane.tolerance}
+            step, state = optimizer.update(gradient, lane.state, lane.point, **extras)
+            point = jnp.clip(lane.point + step, *(a.astype(step.dtype) for a in box))
+            return lane._replace(point=point, state=state, evaluations=lane.evaluations + 1)
+
+        if not self.in_groups:
+            return jax.vmap(advance)(lanes)
+        busy_first = take(lanes, jnp.argsort(lanes.job < 0))
+        moved = map_live(advance, (busy_first,), busy_first.job >= 0, CPU_LANES)
+        return moved._replace(job=busy_first.job)
+
+
+@functools.cache
+def _limited_memory_bfgs() -> Any:
+    import optax
+
+    return optax.lbfgs()  # one object, so that its compilation is reused

@@ -1,0 +1,265 @@
+"""The search for one window's highest maximum, as a sequence of rounds of jobs.
+
+A window first follows the maxima of the window before it. It gets fresh starts if it has no such
+predecessor, or if that goes badly. Everything here is for one window, and runs under `vmap`.
+"""
+
+import enum
+import os
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk.inference.optimisers.lanes import Solutions
+from jaxrisk.inference.optimisers.starts import StartPool
+from jaxrisk.models import Search
+from jaxrisk.runtime.batches import take, where
+
+_START_BUDGET = int(os.environ.get("SB", 200))
+# Most likelihood evaluations per window for a start that is not the current best. One that has not
+# converged by then goes on in the next window, which keeps every job short.
+_SHIFT_BUDGET = int(os.environ.get("SH", 30))
+# A scout reports back after this many windows, whether or not it has converged.
+_SCOUT_SHIFTS = 5
+_ROUGH_TOLERANCE = float(os.environ.get("RT", 1e-3))
+_SAME_VALUE = 0.02
+# A change of the maximum this large means that an outlier came or went, and other maxima with it.
+_UPHEAVAL = 7.0
+_RETRIES = 8
+
+
+class Round(enum.IntEnum):
+    """In order. Each FINISH takes the best point to full precision."""
+
+    NONE = 0
+    FOLLOW = enum.auto()
+    FINISH_FOLLOWED = enum.auto()
+    EXPLORE = enum.auto()
+    VARY = enum.auto()
+    FINISH_EXPLORED = enum.auto()
+    RETRY = enum.auto()
+    FINISH_RETRIED = enum.auto()
+    DONE = enum.auto()
+
+
+_FINISHES = (Round.FINISH_FOLLOWED, Round.FINISH_EXPLORED, Round.FINISH_RETRIED)
+
+
+class Population(NamedTuple):
+    """Points with their optimiser's memory, best first. An empty place has an infinite value."""
+
+    point: Any
+    value: Any
+    memory: Any
+    converged: Any
+    shifts: Any  # the windows that it has been optimised on without converging
+
+
+class Populations(NamedTuple):
+    """What one window hands to the next."""
+
+    maxima: Population
+    scouts: Population
+
+
+class Starts(NamedTuple):
+    """A round's jobs, with a place for each. A budget of zero marks an empty place."""
+
+    point: Array
+    memory: Array
+    budget: Array
+    tolerance: Array
+
+
+class Rounds(eqx.Module):
+    """The rules of the search. `budget` and `tolerance` apply to a window's best point."""
+
+    pool: StartPool
+    search: Search = eqx.field(static=True)
+    memory_shape: tuple[int, ...] = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+    budget: int = eqx.field(static=True)
+
+    @property
+    def _variations(self) -> int:
+        """Of many starts, a third vary the best maxima that the others found."""
+        return self.search.starts // 3 if self.search.starts >= 12 else 0
+
+    @property
+    def usual_jobs(self) -> int:
+        """The most jobs of a round, retries apart."""
+        search = self.search
+        return max(search.carried + search.scouts, search.starts - self._variations)
+
+    @property
+    def places(self) -> int:
+        return max(self.usual_jobs, _RETRIES)
+
+    def empty(self, places: int) -> Population:
+        default = self.pool.default
+        return Population(
+            jnp.broadcast_to(default, (places, len(default))),
+            jnp.full(places, jnp.inf, default.dtype),
+            jnp.zeros((places, *self.memory_shape), default.dtype),
+            jnp.zeros(places, bool),
+            jnp.zeros(places, jnp.int32),
+        )
+
+    def populations(self, carry: list[Any] | None, chains: int) -> Populations:
+        """Those of some chains, on the host's side of a call: from their arrays, or else empty."""
+        size, dtype = len(self.pool.default), self.pool.default.dtype
+        blanks = [
+            np.full((chains, places, *shape), value, kind)
+            for places in (self.search.carried, self.search.scouts)
+            for shape, value, kind in (
+                ((size,), 0.5, dtype),
+                ((), np.inf, dtype),
+                (self.memory_shape, 0, dtype),
+                ((), False, bool),
+                ((), 0, np.int32),
+            )
+        ]
+        arrays = (
+            blanks
+            if carry is None
+            else [np.asarray(a, b.dtype) for a, b in zip(carry, blanks, strict=True)]
+        )
+        return Populations(Population(*arrays[:5]), Population(*arrays[5:]))
+
+    def starts(self, current: Array, found: Populations, position: Array, cold: Array) -> Starts:
+        """The jobs of the `current` round. A `cold` window has no predecessor."""
+        search, pool, maxima = self.search, self.pool, found.maxima
+        slots = np.arange(self.places, dtype=np.int32)
+        follows, finishes = current == Round.FOLLOW, _is_finish(current)
+        explores, varies = current == Round.EXPLORE, current == Round.VARY
+
+        first = jnp.where(explores, cold * self._variations, search.starts)
+        points = pool.fresh(position, first + slots)
+        points = where(
+            explores & (slots == 0), jnp.broadcast_to(pool.default, points.shape), points
+        )
+        if self._variations:
+            ranks = slots % 3 // 2 * (search.carried > 1)
+            parents = maxima.point[jnp.where(jnp.isfinite(maxima.value[ranks]), ranks, 0)]
+            points = jnp.where(varies, pool.varied(parents, position, slots), points)
+        fresh = jnp.where(cold, search.starts - self._variations, min(search.starts, _RETRIES))
+        count = jnp.select(
+            [explores, varies, current == Round.RETRY], [fresh, self._variations, _RETRIES]
+        )
+
+        known = _joined(maxima, self._with_recruits(found, position))
+        known = _joined(known, self.empty(self.places - len(known.value)))
+        alive = (slots < search.carried + search.scouts) & (
+            jnp.isfinite(known.value) | (slots >= search.carried)
+        )
+        leader = slots == 0
+        budget = jnp.select(
+            [follows, finishes],
+            [alive * (1 + leader) * _SHIFT_BUDGET, leader * self.budget],
+            (slots < count) * _START_BUDGET,
+        )
+        # With few starts, a rough pass would save less than its extra round costs.
+        exact = jnp.where(follows | finishes, leader, not search.scouts)
+        return Starts(
+            jnp.where(follows | finishes, known.point, points),
+            jnp.where(follows | finishes, known.memory, 0),
+            jnp.minimum(budget, self.budget).astype(jnp.int32),
+            jnp.where(exact, self.tolerance, _ROUGH_TOLERANCE).astype(points.dtype),
+        )
+
+    def _with_recruits(self, found: Populations, position: Array) -> Population:
+        """The scouts, with a new one in each empty place: fresh, or a variation of the best."""
+        maxima, scouts = found
+        slots = np.arange(self.search.scouts, dtype=np.int32)
+        if not len(slots):
+            return scouts
+        vary = ((position + slots) % 2 == 0) & jnp.isfinite(maxima.value[0])
+        points = where(
+            vary,
+            self.pool.varied(maxima.point[0], position, slots),
+            self.pool.fresh(position, slots),
+        )
+        return where(jnp.isinf(scouts.value), self.empty(len(slots))._replace(point=points), scouts)
+
+    def merged(
+        self, current: Array, found: Populations, starts: Starts, solutions: Solutions
+    ) -> tuple[Populations, Array]:
+        """The populations after a round, and the share of its starts that reached the best."""
+        maxima, scouts = found
+        carried, ran, follows = self.search.carried, starts.budget > 0, current == Round.FOLLOW
+        value = jnp.where(ran, solutions.value, jnp.inf)
+        converged = solutions.converged & (starts.tolerance <= self.tolerance) & jnp.isfinite(value)
+        reached = Population(solutions.point, value, solutions.memory, converged, 0 * starts.budget)
+        if self.search.scouts:
+            places = slice(carried, carried + self.search.scouts)
+            earlier = jnp.where(jnp.isinf(scouts.value), 0, scouts.shifts)
+            shifts = jnp.where(solutions.converged[places], 0, earlier + 1)
+            leads = value[places] < value[:carried].min()
+            away = follows & ~(leads | (shifts == 0) | (shifts >= _SCOUT_SHIFTS))
+            moved = take(reached, places)._replace(
+                value=jnp.where(away, value[places], jnp.inf), shifts=shifts
+            )
+            scouts = where(follows, moved, scouts)
+            reached = reached._replace(
+                value=value.at[places].set(jnp.where(away, jnp.inf, value[places]))
+            )
+        # The maxima that this round started from have been replaced by its results.
+        stale = follows | (_is_finish(current) & (np.arange(carried) == 0))
+        maxima = self._best(
+            _joined(maxima._replace(value=jnp.where(stale, jnp.inf, maxima.value)), reached)
+        )
+        agreement = (value < maxima.value[0] + _SAME_VALUE).sum() / jnp.maximum(ran.sum(), 1)
+        return Populations(maxima, scouts), agreement
+
+    def following(
+        self, current: Array, maxima: Population, last_value: Array, cold: Array, agreement: Array
+    ) -> Array:
+        """The next round that the window needs. `last_value` is its predecessor's maximum."""
+        converged = maxima.converged[0] & jnp.isfinite(maxima.value[0])
+        unfinished = jnp.isfinite(maxima.value[0]) & ~converged
+        steady = jnp.abs(maxima.value[0] - last_value) < _UPHEAVAL
+        # Where nearly all starts agree, variations would only find that maximum again.
+        disputed = (agreement < 0.9) | (self.search.scouts > 0)
+        needed = {
+            Round.FOLLOW: ~cold,
+            Round.EXPLORE: cold | ~(steady & converged),
+            Round.VARY: (current == Round.EXPLORE) & cold & disputed & (self._variations > 0),
+            Round.RETRY: ~converged,
+        } | dict.fromkeys(_FINISHES, unfinished)
+        result = jnp.int32(Round.DONE)
+        for later in sorted(needed, reverse=True):
+            result = jnp.where((current < later) & needed[later], jnp.int32(later), result)
+        return result
+
+    def _best(self, candidates: Population) -> Population:
+        """The best distinct points. Equal values count as one, whatever the regimes' labels."""
+        # A converged point is not given up for a twin that is better only by rounding.
+        left = candidates.value - 10 * self.tolerance * candidates.converged.astype(
+            candidates.value.dtype
+        )
+
+        def choose(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+            return jnp.where(left < left.min() + _SAME_VALUE, jnp.inf, left), (
+                left.argmin(),
+                left.min(),
+            )
+
+        chosen, ranked = jax.lax.scan(choose, left, length=self.search.carried)[1]
+        best = take(candidates, chosen)
+        present = jnp.isfinite(ranked)
+        return best._replace(
+            value=jnp.where(present, best.value, jnp.inf), converged=best.converged & present
+        )
+
+
+def _is_finish(current: Array) -> Array:
+    first, second, third = (current == finish for finish in _FINISHES)
+    return first | second | third
+
+
+def _joined(*populations: Population) -> Population:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations)

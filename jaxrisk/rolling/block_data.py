@@ -1,0 +1,134 @@
+"""The data of one block of chains: each series once, and every window as a position in it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk.parameters.inputs import input_names
+from jaxrisk.rolling import guards
+from jaxrisk.rolling.plan import Block, Job
+from jaxrisk.runtime.batches import map_live
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.sliding import SlidingWindows
+from jaxrisk.window import Window
+
+# Up to this many dates, room is made for the worst case, in which no two chains share a series.
+# That costs little, and lets one compiled program serve any data.
+_GENEROUS = 2**19
+
+
+class BlockData:
+    """Arrays by chain, with the block's padding. Origins count from the series' first.
+
+    Attributes:
+        lengths, first_origin: Of each chain's series, and of the chain.
+        steps: How many refits each chain has; zero for padding.
+        days: The origins from one refit to the next.
+    """
+
+    def __init__(self, job: Job, block: Block) -> None:
+        layout, settings = job.layout, job.layout.settings
+        self._settings, self._length = settings, block.padded_window
+        source, number = np.array(block.padded_chains).T
+        used, which = np.unique(source, return_inverse=True)
+        sources = [job.sources[index] for index in used]
+        self.lengths = np.array([len(each.returns) for each in sources])[which]
+        self.first_origin = number * layout.span
+        refits = -(-(self.lengths - settings.window + 1) // settings.refit_every)
+        real = np.arange(block.rows) < len(block.chains)
+        self.steps = real * np.minimum(refits - number * layout.steps, layout.steps)
+        self.days = job.days
+
+        # Each series gives the stretch from its first chain's window to the end of its last chain.
+        self._reach = min(layout.span, layout.steps * self.days)
+        first, last = np.full(len(used), self.first_origin.max()), np.zeros(len(used), int)
+        np.minimum.at(first, which, self.first_origin)
+        np.maximum.at(last, which, self.first_origin)
+        origins = last - first + self._reach
+        starts = 0 * first if settings.expanding else first
+        sizes = self._length + (
+            np.full_like(origins, self._reach) if settings.expanding else origins
+        )
+        self._start = (sizes.cumsum() - sizes)[which] + (
+            0 if settings.expanding else self.first_origin - first[which]
+        )
+        self._origin = (origins.cumsum() - origins)[which] + self.first_origin - first[which]
+        worst = block.rows * (self._length + self._reach)
+        room = min(worst, _GENEROUS)
+        room = room if sizes.sum() <= room else 1 << (int(sizes.sum()) - 1).bit_length()
+
+        values = [each.returns.to_numpy(settings.dtype) for each in sources]
+        inputs = {
+            name: _joined(
+                [s.inputs[name].to_numpy(settings.dtype) for s in sources], starts, sizes, room
+            )  # type: ignore[index]
+            for name in input_names(job.group.first_stage)
+        }
+        self._series = jax.device_put((_joined(values, starts, sizes, room), inputs or None))
+        self._facts, self._weights = [], []
+        for held in zip(*(each.positions.values() for each in sources), strict=True):
+            facts = [guards.yardsticks(y, w, settings) for y, w in zip(values, held, strict=True)]
+            joined = (_joined(arrays, first, origins) for arrays in zip(*facts, strict=True))
+            self._facts.append(guards.Yardsticks(*joined))
+            weights = (
+                None if held[0] is None else _joined(held, first + settings.window - 1, origins)
+            )
+            self._weights.append(None if weights is None else weights.astype(settings.dtype))
+
+    def windows(self, first_step: int, steps: int, taken: int) -> SlidingWindows:
+        """Each chain's windows for `steps` steps, by chain. Only the first `taken` are measured."""
+        settings = self._settings
+        offsets = self._offsets(first_step + np.arange(steps))
+        start, count = self._start[:, None] + offsets, None
+        if settings.expanding:
+            start = start - offsets
+            count = (
+                (settings.window + self.first_origin[:, None] + offsets).astype(np.int32).ravel()
+            )
+        windows = SlidingWindows(
+            *self._series, start.astype(np.int32).ravel(), count, self._length, settings.init
+        )
+        return windows.with_moments(_moments(windows, np.arange(steps) < taken))
+
+    def facts(self, position: int, step: int) -> guards.Yardsticks:
+        """By chain, and by day until the next refit."""
+        return guards.Yardsticks(*(a[self._days_of(step)] for a in self._facts[position]))
+
+    def window_status(self, steps: np.ndarray) -> np.ndarray:
+        """What is wrong with the data of each chain's window at each of these steps."""
+        return self._facts[0].status[self._origin[:, None] + self._offsets(steps)]
+
+    def weights(self, position: int, step: int) -> np.ndarray | None:
+        weights = self._weights[position]
+        return None if weights is None else weights[self._days_of(step)]
+
+    def _offsets(self, steps: np.ndarray) -> np.ndarray:
+        """In days from a chain's start. A step beyond the data stays within the chain's stretch."""
+        return np.minimum(steps * self._settings.refit_every, self._reach - self.days)
+
+    def _days_of(self, step: int) -> np.ndarray:
+        return self._origin[:, None] + self._offsets(np.array(step)) + np.arange(self.days)
+
+
+def _joined(arrays: Any, starts: np.ndarray, sizes: np.ndarray, room: int = 0) -> np.ndarray:
+    """A stretch of each array, end to end. Zeros stand for what lies past an array's end."""
+    joined = np.zeros((max(sizes.sum(), room), *arrays[0].shape[1:]), arrays[0].dtype)
+    for array, start, size, end in zip(arrays, starts, sizes, sizes.cumsum(), strict=True):
+        present = array[start : start + size]
+        joined[end - size : end - size + len(present)] = present
+    return joined
+
+
+@compiled
+def _moments(windows: SlidingWindows, wanted: Array) -> Window:
+    """A step at a time, so that only one step's windows are ever copied out."""
+    by_step = jnp.arange(len(windows.start)).reshape(-1, len(wanted)).T
+    found = map_live(
+        windows.measured, (by_step.ravel(),), wanted.repeat(by_step.shape[1]), by_step.shape[1]
+    )
+    return jax.tree.map(
+        lambda a: a.reshape(*by_step.shape, *a.shape[1:]).swapaxes(0, 1).reshape(a.shape), found
+    )

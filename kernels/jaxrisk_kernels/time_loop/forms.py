@@ -1,0 +1,121 @@
+"""Which form a loop takes on each platform, and a record of those choices."""
+
+import contextlib
+import functools
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array
+
+from jaxrisk_kernels.jaxprs import trace
+from jaxrisk_kernels.time_loop import kernel
+from jaxrisk_kernels.time_loop.cpu import fused
+from jaxrisk_kernels.time_loop.loop import Loop, plain
+from jaxrisk_kernels.time_loop.scalars import Unsupported
+from jaxrisk_kernels.time_loop.self_check import disagreement
+
+FORMS = ("auto", "kernel", "unrolled", "plain")
+# An unrolled loop takes about this many operations in each trip. More compile too slowly.
+_UNROLLED_OPERATIONS = 1200
+_MOST_UNROLLED = 20
+
+logger = logging.getLogger("jaxrisk.loops")
+# Unlike a plain variable, this is part of the key under which `jit` keeps a traced function.
+_forced = jax.make_user_context(None)
+_records: list[list["Choice"]] = []
+
+
+class KernelWarning(UserWarning):
+    """A loop's kernel cannot be used, so the loop takes a slower form."""
+
+
+class Choice(NamedTuple):
+    platform: str
+    dates: int
+    lanes: int
+    form: str
+    reason: str
+
+
+def wanted_form() -> str:
+    """What `forcing` or the environment asks for."""
+    unfused = os.environ.get("JAXRISK_FUSE_LOOPS") == "0"
+    return _forced.value or os.environ.get("JAXRISK_LOOPS") or ("unfused" if unfused else "auto")
+
+
+def forcing(form: str | None) -> contextlib.AbstractContextManager:
+    return _forced(form)
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[Choice]]:
+    """Yields a list of the choices for the loops that are lowered inside the block."""
+    choices: list[Choice] = []
+    _records.append(choices)
+    try:
+        yield choices
+    finally:
+        _records[:] = [record for record in _records if record is not choices]
+
+
+def in_chosen_form(platform: str, *operands: Array, loop: Loop, wanted: str) -> list[Array]:
+    form, reason = _choice(loop, wanted, platform)
+    logger.debug("%s on %s: %s, as %s", loop, platform, form, reason)
+    for record in _records:
+        record.append(Choice(platform, loop.length, loop.lanes, form, reason))
+    if form == "kernel":
+        return kernel.in_kernel(loop, *operands, interpret=platform == "cpu")
+    if form == "fused":
+        return fused(loop, *operands)
+    trips = min(max(_UNROLLED_OPERATIONS // (len(loop.step.eqns) + 1), 2), _MOST_UNROLLED)
+    return plain(loop, *operands, unroll=trips if form == "unrolled" else 1)
+
+
+def _choice(loop: Loop, wanted: str, platform: str) -> tuple[str, str]:
+    if wanted in ("unrolled", "plain"):
+        return wanted, "that was asked for"
+    if not loop.length or not loop.lanes or not loop.step.outvars:
+        return "plain", "the loop is empty"
+    if platform == "cpu" and wanted != "kernel":
+        if wanted == "unfused":
+            return "plain", "JAXRISK_FUSE_LOOPS is 0"
+        return "fused", "a CPU runs the whole loop as one vectorised function"
+    if platform not in ("cpu", "cuda", "rocm"):
+        return "unrolled", "the kernel is for GPUs"
+    interpret = platform == "cpu"
+    try:
+        trace(
+            functools.partial(kernel.in_kernel, loop, interpret=interpret), *loop.operand_shapes()
+        )
+    except Unsupported as error:
+        return "unrolled", str(error)
+    except ImportError:
+        return "unrolled", "this release of JAX has no Triton back end for Pallas"
+    if not _is_present(platform):
+        return "kernel", "its step can be a kernel; no such device is here to check it on"
+    if problem := _checked(loop, platform):
+        warnings.warn(f"a loop runs as plain lax.scan, as {problem}", KernelWarning, stacklevel=1)
+        return "plain", problem
+    return "kernel", "its step can be a kernel, which agreed with lax.scan on this device"
+
+
+def _checked(loop: Loop, platform: str) -> str | None:
+    inner: list[Loop] = []
+
+    def note(*operands: Array) -> None:
+        inner.append(kernel.with_hard_work_done(loop, operands)[0])
+
+    trace(note, *loop.operand_shapes())
+    run = functools.partial(kernel.lane_kernel, interpret=platform == "cpu")
+    return disagreement(inner[0], run, platform)
+
+
+def _is_present(platform: str) -> bool:
+    try:
+        return bool(jax.local_devices(backend=platform))
+    except RuntimeError:
+        return False

@@ -1,0 +1,84 @@
+"""Compare a kernel with `lax.scan` on the device itself, before a program relies on it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrisk_kernels.time_loop.loop import Axis, Loop, plain
+
+_DATES = 4
+# Several blocks of threads, of which the last is not full.
+_LANES = 400
+
+
+def disagreement(loop: Loop, kernel: Callable[..., Sequence[Any]], platform: str) -> str | None:
+    """What is wrong with `kernel(loop, operands)` on random data, or None if nothing is."""
+    wide = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+    def check() -> str | None:
+        with jax.enable_x64(wide), jax.default_device(jax.local_devices(backend=platform)[0]):
+            try:
+                return _compared(_small(loop), kernel)
+            except Exception as error:  # whatever the compiler or the driver raises
+                return f"its kernel failed to compile or to run ({str(error).strip()[:200]})"
+
+    # The caller is in the middle of tracing, which another thread knows nothing of.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(check).result()
+
+
+def _small(loop: Loop) -> Loop:
+    """The same step and sharing of operands, for few dates, and with every operand varied."""
+    axes = [axis._replace(size=min(axis.size, 2)) for axis in loop.axes]
+    lanes = _LANES // 2 ** len(axes) or 1
+    every = Axis(lanes, (True,) * len(loop.step.invars))
+    return dataclasses.replace(loop, length=min(loop.length, _DATES), axes=(every, *axes))
+
+
+def _compared(loop: Loop, kernel: Callable[..., Sequence[Any]]) -> str | None:
+    rng = np.random.default_rng(0)
+    operands = [
+        _random(rng, shape, i >= loop.first_series) for i, shape in enumerate(loop.operand_shapes())
+    ]
+    reference = jax.jit(functools.partial(plain, loop))
+    found = jax.jit(lambda *operands: kernel(loop, operands))(*operands)
+    expected = reference(*operands)
+    # Random values can make a result ill-conditioned. Rounding the data afresh shows where.
+    shaken = [reference(*(_shaken(rng, a) for a in operands)) for _ in range(3)]
+    for index, arrays in enumerate(zip(found, expected, *shaken, strict=True)):
+        ours, theirs, *others = (np.asarray(a, float) for a in arrays)
+        precision = np.finfo(arrays[0].dtype).eps if arrays[0].dtype.kind == "f" else 0
+        with np.errstate(invalid="ignore"):
+            noise = np.max([np.abs(other - theirs) for other in others], axis=0)
+            usable = np.isfinite(theirs) & np.isfinite(noise)
+            typical = np.median(np.abs(theirs[usable])) if usable.any() else 0
+            allowed = 100 * noise + 1000 * precision * (np.abs(theirs) + typical)
+            wrong = usable & ~(np.abs(ours - theirs) <= allowed)
+        if theirs.size and not usable.any():
+            return "its kernel could not be checked, as random data gives no finite result"
+        if wrong.any():
+            return f"its kernel disagrees with lax.scan in {wrong.mean():.1%} of result {index + 1}"
+    return None
+
+
+def _random(rng: np.random.Generator, like: jax.ShapeDtypeStruct, is_series: bool) -> np.ndarray:
+    """Mostly positive and of order one, as variances, probabilities and parameters are."""
+    if like.dtype == bool:
+        return rng.random(like.shape) < 0.7
+    if like.dtype.kind != "f":
+        return rng.integers(0, 5, like.shape).astype(like.dtype)
+    sizes = np.where(rng.random(like.shape) < 0.7, 1, 8) * rng.uniform(0.05, 1, like.shape)
+    negative = rng.random(like.shape) < (0.15 if is_series else 0.03)
+    return np.where(negative, -sizes, sizes).astype(like.dtype)
+
+
+def _shaken(rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values
+    steps = rng.uniform(-16, 16, values.shape) * np.finfo(values.dtype).eps
+    return (values * (1 + steps)).astype(values.dtype)
