@@ -26,8 +26,9 @@ if TYPE_CHECKING:
     from jaxrisk.inference.selection import select
     from jaxrisk.inference.storage import open_fit
     from jaxrisk.inference.two_step.result import TwoStepFit
+    from jaxrisk.loops import loop_forms, use_loops
     from jaxrisk.rolling.run import Run, open_run
-    from jaxrisk.verbs import backtest
+    from jaxrisk.verbs import backtest, forecast
     from jaxrisk.window import Window
 
 __all__ = [
@@ -53,12 +54,15 @@ __all__ = [
     "evaluate",
     "fit",
     "fit_extremes",
+    "forecast",
     "load",
+    "loop_forms",
     "open_fit",
     "open_run",
     "read",
     "regime_test",
     "select",
+    "use_loops",
 ]
 
 # Names are imported on first use, so that `jaxrisk --help` waits for neither JAX nor pandas.
@@ -85,12 +89,15 @@ _HOMES = {
     "evaluate": "evaluation",
     "fit": "inference.fitting",
     "fit_extremes": "inference.extremes",
+    "forecast": "verbs",
     "load": "data",
+    "loop_forms": "loops",
     "open_fit": "inference.storage",
     "open_run": "rolling.run",
     "read": "data",
     "regime_test": "inference.regime_test",
     "select": "inference.selection",
+    "use_loops": "loops",
 }
 _PACKAGES = ("distributions", "evaluation", "models", "parameters", "report")
 

@@ -15,6 +15,10 @@ class InputError(ValueError):
     """
 
 
+class Terminated(SystemExit):
+    """SIGTERM stopped a sweep, after it had saved its work."""
+
+
 class JaxriskWarning(UserWarning):
     """A result was produced, but deserves a second look.
 

@@ -1,15 +1,18 @@
-"""`jaxrisk.backtest`."""
+"""`jaxrisk.backtest` and `jaxrisk.forecast`."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
+import pandas as pd
+
 from jaxrisk.errors import check_choice, check_count
 from jaxrisk.inference.methods.base import Method
-from jaxrisk.inference.methods.names import ModelSpec, Options, as_method, candidates
+from jaxrisk.inference.methods.names import Candidate, ModelSpec, Options, as_method, candidates
 from jaxrisk.risk.request import Request
-from jaxrisk.rolling.backtest import run_backtest
+from jaxrisk.rolling.backtest import run_backtest, run_forecast
 from jaxrisk.rolling.combination import COMBINATIONS
 from jaxrisk.rolling.directory import stored_chain_length
 from jaxrisk.rolling.plan import ACCELERATOR_CHAIN_LENGTH, CPU_CHAIN_LENGTH, Settings
@@ -89,37 +92,103 @@ def backtest(
         [40, 40]
     """
     chosen = candidates(models, method, options, backtest)
-    usual = [each.method for each in chosen if not each.own]
     directory, members = None if out is None else Path(out), Devices(devices, lanes)
     if chain_length is None:
         usual_length = CPU_CHAIN_LENGTH if members.platform == "cpu" else ACCELERATOR_CHAIN_LENGTH
         chain_length = stored_chain_length(directory) or usual_length
-    settings = Settings(
+    settings = _settings(
+        _usual_method(chosen, method),
+        window,
+        Request.checked(levels, horizons, side, paths),
+        init,
+        seed,
+        dtype,
+        combine,
+    )
+    settings = dataclasses.replace(
+        settings,
         chain_length=check_count("chain_length", chain_length, most=100_000),
-        window=check_count("window", window),
         expanding=bool(expanding),
         refit_every=check_count("refit_every", refit_every),
-        request=Request.checked(levels, horizons, side, paths),
-        method=usual[0] if usual else as_method(method, {}),
+        crps=bool(crps),
+    )
+    return run_backtest(
+        chosen, data, inputs, weights, settings, members, directory, progress, _write_report
+    )
+
+
+def forecast(
+    models: ModelSpec | Sequence[ModelSpec],
+    returns: Any,
+    window: int = 1000,
+    *,
+    levels: Sequence[float] | float = (0.01, 0.05),
+    horizons: Sequence[int] | int = (1,),
+    side: str = "long",
+    inputs: Any = None,
+    weights: Any = None,
+    method: str | Method = "mle",
+    init: str = "sample",
+    paths: int = 10_000,
+    seed: int = 0,
+    devices: int | None = None,
+    dtype: str = "float64",
+    progress: bool | None = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """Tomorrow's VaR and ES for any number of series and models, fitted in one batch.
+
+    Each model is fitted to the last `window` returns of each series. The other arguments are those
+    of `jaxrisk.backtest`.
+
+    Returns:
+        A row for each series, model, horizon and level. `origin` is the series' last date, and
+        `mean` and `volatility` are given for one day. A series that cannot be used gets a warning
+        with the cause, and rows with the status "too_short" or "bad_data".
+
+    Raises:
+        InputError: If a setting cannot be used, or no series can.
+
+    Example:
+        >>> panel = {name: jaxrisk.load(name) for name in ("sp500", "nasdaq")}
+        >>> jaxrisk.forecast("ewma", panel, levels=0.01)[["series", "status"]].values.tolist()
+        [['sp500', 'ok'], ['nasdaq', 'ok']]
+    """
+    chosen = candidates(models, method, options, forecast)
+    request = Request.checked(levels, horizons, side, paths)
+    settings = _settings(_usual_method(chosen, method), window, request, init, seed, dtype, ())
+    return run_forecast(chosen, returns, inputs, weights, settings, Devices(devices), progress)
+
+
+def _usual_method(chosen: Sequence[Candidate], method: str | Method) -> Method:
+    """That of the models which have none of their own."""
+    return next((each.method for each in chosen if not each.own), None) or as_method(method, {})
+
+
+def _settings(
+    method: Method,
+    window: int,
+    request: Request,
+    init: str,
+    seed: int,
+    dtype: str,
+    combine: Sequence[str],
+) -> Settings:
+    return Settings(
+        window=check_count("window", window),
+        expanding=False,
+        refit_every=1,
+        request=request,
+        method=method,
         init=check_choice("init", init, INITS),
         seed=check_count("seed", seed, 0, 2**32 - 1),
         dtype=check_choice("dtype", dtype, DTYPES),
-        crps=bool(crps),
+        crps=False,
         combine=tuple(
             check_choice("combination", how, COMBINATIONS)
             for how in dict.fromkeys([combine] if isinstance(combine, str) else combine)
         ),
-    )
-    return run_backtest(
-        chosen,
-        data,
-        inputs,
-        weights,
-        settings,
-        members,
-        directory,
-        progress,
-        _write_report,
+        chain_length=1,
     )
 
 

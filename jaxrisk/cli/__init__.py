@@ -12,12 +12,14 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from jaxrisk.errors import InputError, JaxriskWarning
+from jaxrisk.cli.options import chosen_loops
+from jaxrisk.errors import InputError, JaxriskWarning, Terminated
 from jaxrisk.version import __version__
 
 COMMANDS = {
     "backtest": "refit models over rolling windows, and judge their VaR and ES",
     "fit": "estimate one model, and forecast tomorrow",
+    "forecast": "tomorrow's VaR and ES for many series and models",
     "select": "rank a grid of models by AIC, BIC or DIC",
     "data": "print the returns as they are read from a source",
     "describe": "moments and diagnostic tests of returns",
@@ -52,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     args = _parser(arguments[0] if arguments else None).parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), chosen_loops(getattr(args, "loops", None)):
             warnings.showwarning = _show_warning
             args.run(args)
             sys.stdout.flush()
@@ -65,4 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxrisk: interrupted", file=sys.stderr)
         return 130
+    except Terminated:
+        print("jaxrisk: terminated; finished work is kept", file=sys.stderr)
+        return 143
     return 0

@@ -39,6 +39,8 @@ _SETTINGS = (
     "crps",
     "combine",
     "dtype",
+    "chain_length",
+    "lanes",
     "out",
 )
 
@@ -70,6 +72,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="add a combined forecast: average, minimum-score",
     )
     add("--dtype", metavar="D", help="float64 (default) or float32")
+    add(
+        "--chain-length",
+        type=int,
+        metavar="N",
+        help="refits that start each from the one before (default: by the kind of device)",
+    )
+    add("--lanes", type=int, metavar="N", help="likelihoods that a device evaluates side by side")
     add(
         "--out",
         metavar="DIR",

@@ -3,12 +3,14 @@
 import argparse
 import contextlib
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import jax
 
 from jaxrisk.cli.options import require
+from jaxrisk.errors import Terminated
 from jaxrisk.rolling.hosts import HostLost
 
 _HEARTBEAT_SECONDS = int(os.environ.get("JAXRISK_HEARTBEAT_SECONDS", 30))
@@ -33,6 +35,7 @@ def joined(args: argparse.Namespace) -> Iterator[bool]:
         # Listen on the given address alone, where JAX would listen on all.
         jax.distributed.initialize(
             *manual,
+            local_device_ids=slurm_devices(os.environ),
             coordinator_bind_address=args.coordinator,
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
@@ -47,3 +50,23 @@ def joined(args: argparse.Namespace) -> Iterator[bool]:
         # An orderly exit would wait for the lost host.
         print(f"jaxrisk: error: {error}", file=sys.stderr, flush=True)
         os._exit(1)
+    except (Terminated, KeyboardInterrupt) as stop:
+        # So would this one, and the other hosts may not have been told to stop.
+        print("jaxrisk: stopped; finished work is kept", file=sys.stderr, flush=True)
+        os._exit(143 if isinstance(stop, Terminated) else 130)
+
+
+def slurm_devices(environment: Mapping[str, str]) -> list[int] | None:
+    """This task's share of the GPUs that Slurm shows it. Left to itself, JAX would take one."""
+    visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
+    layout = environment.get("SLURM_STEP_TASKS_PER_NODE")
+    if not visible or not layout or "JAX_LOCAL_DEVICE_IDS" in environment:
+        return None
+    # "2(x3),1" means three nodes with two tasks each, then one with one.
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", layout)
+    by_node = [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]
+    tasks, devices = by_node[int(environment.get("SLURM_NODEID", 0))], len(visible.split(","))
+    # With --gpus-per-task each task sees only its own.
+    if "SLURM_GPUS_PER_TASK" in environment or devices < tasks:
+        return list(range(devices))
+    return list(range(devices))[int(environment.get("SLURM_LOCALID", 0)) :: tasks]

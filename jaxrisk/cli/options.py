@@ -2,13 +2,15 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
 import logging
 import os
 import sys
+from collections.abc import Iterator
 from typing import Any
 
-from jaxrisk.errors import InputError, check_count
+from jaxrisk.errors import InputError, check_choice, check_count
 from jaxrisk.runtime.cache import cache_directory
 
 _METHOD_SETTINGS = {
@@ -19,6 +21,7 @@ _METHOD_SETTINGS = {
     "thin": "nuts, ram: steps for each draw",
     "bootstrap": "mle, em: replicates, for intervals around VaR and ES",
 }
+_LOOPS, _LOOP_FORMS = "JAXRISK_LOOPS", ("auto", "kernel", "unrolled", "plain")
 _MOST_DEVICES = 1024
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -43,6 +46,11 @@ def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, help="for random starts, draws and paths (default 0)")
     group.add_argument(
         "--devices", type=int, metavar="N", help="default: all, or one for each core"
+    )
+    group.add_argument(
+        "--loops",
+        metavar="FORM",
+        help="of loops over time: auto (default), kernel, unrolled or plain",
     )
     group.add_argument("--design", help="of the bootstrap: fixed (default) or recursive")
     group.add_argument("--interval", type=float, metavar="P", help="of intervals (default 0.9)")
@@ -102,6 +110,19 @@ def estimation_settings(args: argparse.Namespace) -> dict[str, Any]:
         "stickiness",
         *_METHOD_SETTINGS,
     )
+
+
+@contextlib.contextmanager
+def chosen_loops(form: str | None) -> Iterator[None]:
+    """Through the environment, so that JAX need not be imported yet."""
+    before = dict(os.environ)
+    if form := form or before.get(_LOOPS):
+        os.environ[_LOOPS] = check_choice("form of loops", form, _LOOP_FORMS)
+    try:
+        yield
+    finally:
+        os.environ.pop(_LOOPS, None)
+        os.environ.update({_LOOPS: before[_LOOPS]} if _LOOPS in before else {})
 
 
 def start_jax(devices: int | None) -> None:

@@ -61,10 +61,9 @@ class BlockData:
         room = room if sizes.sum() <= room else 1 << (int(sizes.sum()) - 1).bit_length()
 
         values = [each.returns.to_numpy(settings.dtype) for each in sources]
+        tables = [each.inputs for each in sources if each.inputs is not None]
         inputs = {
-            name: _joined(
-                [s.inputs[name].to_numpy(settings.dtype) for s in sources], starts, sizes, room
-            )  # type: ignore[index]
+            name: _joined([t[name].to_numpy(settings.dtype) for t in tables], starts, sizes, room)
             for name in input_names(job.group.first_stage)
         }
         self._series = jax.device_put((_joined(values, starts, sizes, room), inputs or None))
@@ -88,8 +87,9 @@ class BlockData:
             count = (
                 (settings.window + self.first_origin[:, None] + offsets).astype(np.int32).ravel()
             )
+        returns, inputs = self._series
         windows = SlidingWindows(
-            *self._series, start.astype(np.int32).ravel(), count, self._length, settings.init
+            returns, inputs, start.astype(np.int32).ravel(), count, self._length, settings.init
         )
         return windows.with_moments(_moments(windows, np.arange(steps) < taken))
 

@@ -86,7 +86,7 @@ class BlockRun:
             restart = where(stop > 0, latest, restart or latest)
         # One assignment, so that an interrupt finds all of these steps done or none.
         self._carry, self._restart, self._results, self.step = (
-            {"search": steps.after, "good": good},
+            {"search": steps.after, "good": good or []},
             restart,
             self._results + results,
             first + len(results),

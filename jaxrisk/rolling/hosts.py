@@ -1,6 +1,7 @@
 """Several hosts on one sweep. Each takes whole blocks, so they share nothing but the directory."""
 
 import contextlib
+import dataclasses
 import itertools
 import signal
 import threading
@@ -8,7 +9,7 @@ from collections.abc import Iterator
 
 import jax
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, Terminated
 from jaxrisk_kernels import compat
 
 # A host waits for the slowest for as long as that takes; one that dies ends the wait.
@@ -20,17 +21,23 @@ class HostLost(OSError):
     """Another process of a distributed sweep has stopped."""
 
 
+@dataclasses.dataclass(frozen=True)
 class Hosts:
-    """This process's place among those that `jax.distributed` has joined; alone if it has not."""
+    """This process's place among those that share a sweep."""
 
-    def __init__(self, has_directory: bool) -> None:
-        joined = jax.distributed.is_initialized()
-        self.count = jax.process_count() if joined else 1
-        self.index = jax.process_index() if joined else 0
-        if self.count > 1 and not has_directory:
+    count: int = 1
+    index: int = 0
+
+    @classmethod
+    def joined(cls, has_directory: bool) -> "Hosts":
+        """Those that `jax.distributed` has joined; this one alone if it has not."""
+        if not jax.distributed.is_initialized():
+            return cls()
+        if jax.process_count() > 1 and not has_directory:
             raise InputError(
                 "a sweep over several hosts needs `out`, a directory that all can reach"
             )
+        return cls(jax.process_count(), jax.process_index())
 
     def wait(self, stage: str) -> None:
         """Return once every host has reached `stage`."""
@@ -42,10 +49,6 @@ class Hosts:
             raise HostLost(
                 "another host has stopped. Finished work is kept: run the same command to resume"
             ) from error
-
-
-class Terminated(SystemExit):
-    """SIGTERM stopped a sweep, after it had saved its work."""
 
 
 @contextlib.contextmanager

@@ -130,7 +130,7 @@ class Parts:
 
     def results(self, source: int, length: int) -> dict[str, np.ndarray]:
         """Every array for one source, with a row for each refit."""
-        layout, results = self._layout, {}
+        layout, results = self._layout, dict[str, np.ndarray]()
         refits, days = (
             layout.refits(length),
             min(layout.settings.refit_every, layout.origins(length)),

@@ -1,6 +1,7 @@
-"""From a source's raw results to its rows of the forecasts and fits tables."""
+"""From the sources' raw results to the rows of the forecasts and fits tables."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,87 +15,160 @@ from jaxrisk.rolling.combination import combined
 from jaxrisk.rolling.guards import carried_forward
 from jaxrisk.rolling.parts import Parts, forecast_key
 from jaxrisk.rolling.plan import Job, Settings, Source
-from jaxrisk.status import status_names
+from jaxrisk.status import Status
 
 _PREDICTIVE = ("mean", "volatility")
+# Short series are put together until they have this many rows, as each table has a fixed cost.
+_LEAST_ROWS = 8_000
+_STATUSES = pd.Index([status.name.lower() for status in Status])
+
+# Some rows of a table. Names, dates and statuses are still numbers here.
+_Rows = dict[str, np.ndarray]
 
 
 class Tables:
-    """Builds the rows of one source at a time, so that a sweep need never be in memory whole."""
+    """Builds the rows of a few sources at a time, so that a sweep need never be in memory whole."""
 
     def __init__(self, jobs: Sequence[Job], stores: Sequence[Parts], order: Sequence[str]) -> None:
-        self._jobs, self._stores, self._order = jobs, stores, order
+        self._jobs, self._stores, self._order = jobs, stores, list(order)
         self._settings = jobs[0].layout.settings
         self._names = [ParameterSpace(job.group.first_stage).names for job in jobs]
-        self._models = {model.name: model for job in jobs for model in job.group.models}
-
-    def _offered(self, model: str, rows: int) -> np.ndarray:
-        """Which of a model's rows it has a forecast for."""
-        return np.resize(offered(self._models[model], self._settings.request).ravel(), rows)
+        self._offered = {
+            model.name: offered(model, self._settings.request).ravel()
+            for job in jobs
+            for model in job.group.models
+        }
 
     def __iter__(self) -> Iterator[tuple[pd.DataFrame, pa.Table]]:
-        for index, source in enumerate(self._jobs[0].sources):
-            yield self._of_source(index, source)
+        batch, sources = _Batch(self._order), self._jobs[0].sources
+        for index, source in enumerate(sources):
+            self._add(batch, index, source)
+            if batch.rows >= _LEAST_ROWS or index == len(sources) - 1:
+                yield self._with_combinations(batch.forecast_table()), batch.fit_table()
+                batch = _Batch(self._order)
 
-    def _of_source(self, index: int, source: Source) -> tuple[pd.DataFrame, pa.Table]:
-        settings = self._settings
-        frames = [_frame(source, weights, settings) for weights in source.positions.values()]
-        origins = source.returns.index[settings.window - 1 :: settings.refit_every]
-        forecasts, fits, parameters = {}, {}, {}
+    def _add(self, batch: "_Batch", index: int, source: Source) -> None:
+        settings, length = self._settings, len(source.returns)
+        first_date = batch.first_date(source.returns.index, settings.request.horizons[-1])
+        frames = [_frame(source, held, settings, first_date) for held in source.positions.values()]
+        origins = first_date + np.arange(settings.window - 1, length, settings.refit_every)
+        forecasts, fits = {}, {}
         for job, parts, names in zip(self._jobs, self._stores, self._names, strict=True):
-            results = parts.results(index, len(source.returns))
+            results = parts.results(index, length)
             for m, model in enumerate(job.group.models):
                 for p, position in enumerate(source.positions):
-                    columns = _under(results, forecast_key(m, p, ""))
-                    rows = _forecast_rows(frames[p], columns, settings)
-                    forecasts[position, model.name] = _labelled(rows, position, model.name)
+                    rows = _forecast_rows(
+                        frames[p], _under(results, forecast_key(m, p, "")), settings
+                    )
+                    if not self._offered[model.name].all():
+                        kept = np.resize(self._offered[model.name], len(rows["var"]))
+                        rows = {name: column[kept] for name, column in rows.items()}
+                    forecasts[position, model.name] = rows
                 columns = _under(results, forecast_key(m, 0, ""))
                 fit = {
                     "origin": origins,
                     "loglik": results["loglik"].astype(float),
-                    "status": status_names(columns["status"][:, 0]),
+                    "status": columns["status"][:, 0],
                     "evaluations": results["evaluations"].astype(np.int64),
                 }
-                fits[model.name] = _labelled(pd.DataFrame(fit), source.name, model.name)
                 estimates = dict(zip(names, results["parameters"].T, strict=True))
-                parameters[model.name] = pd.DataFrame(
-                    estimates | _under(columns, "later/"), range(len(origins)), dtype=float
-                )
-        ordered = []
+                fits[model.name] = fit, estimates | _under(columns, "later/")
         for position in source.positions:
-            rows = pd.concat([forecasts[position, name] for name in self._order])
-            ordered += [
-                rows[np.concatenate([self._offered(name, len(frames[0])) for name in self._order])],
-                *(combined(rows, how, settings.request.side) for how in settings.combine),
+            batch.add_forecasts(position, [forecasts[position, name] for name in self._order])
+        batch.add_fits(source.name, *zip(*(fits[name] for name in self._order), strict=True))
+
+    def _with_combinations(self, table: pd.DataFrame) -> pd.DataFrame:
+        if not self._settings.combine:
+            return table
+        side, pieces = self._settings.request.side, []
+        for _, rows in table.groupby("series", sort=False):
+            pieces += [rows, *(combined(rows, how, side) for how in self._settings.combine)]
+        return pd.concat(pieces, ignore_index=True)
+
+
+class _Batch:
+    """The rows of some sources, and the names and dates that their numbers stand for."""
+
+    def __init__(self, models: list[str]) -> None:
+        self.rows = 0
+        self._models = models
+        self._series: list[str] = []
+        self._calendars: list[pd.Index] = []
+        self._last_index: pd.Index | None = None
+        self._dates = 0
+        self._forecasts: list[_Rows] = []
+        self._fits: list[_Rows] = []
+        self._parameters: list[_Rows] = []
+
+    def first_date(self, index: pd.Index, ahead: int) -> int:
+        """The number of a source's first date. The series of a panel share their numbers."""
+        if self._last_index is None or not index.equals(self._last_index):
+            self._calendars.append(extended_index(index, ahead))
+            self._last_index, self._dates = index, self._dates + len(self._calendars[-1])
+        return self._dates - len(self._calendars[-1])
+
+    def add_forecasts(self, series: str, by_model: Sequence[_Rows]) -> None:
+        self._forecasts += self._labelled(series, by_model)
+        self.rows += sum(len(rows["origin"]) for rows in by_model)
+
+    def add_fits(self, series: str, by_model: Sequence[_Rows], values: Sequence[_Rows]) -> None:
+        self._fits += self._labelled(series, by_model)
+        self._parameters += values
+
+    def _labelled(self, series: str, by_model: Sequence[_Rows]) -> list[_Rows]:
+        self._series.append(series)
+        return [
+            {
+                "series": np.full(len(rows["origin"]), len(self._series) - 1),
+                "model": np.full(len(rows["origin"]), model),
+            }
+            | rows
+            for model, rows in enumerate(by_model)
+        ]
+
+    def forecast_table(self) -> pd.DataFrame:
+        return self._table(self._forecasts)
+
+    def fit_table(self) -> pa.Table:
+        """`parameters` has a field for each parameter of any model, null where a row has none."""
+        table = pa.Table.from_pandas(self._table(self._fits), preserve_index=False, nthreads=1)
+        values = _stacked(self._parameters, [len(rows["origin"]) for rows in self._fits])
+        fields = [pa.array(column.astype(float), from_pandas=True) for column in values.values()]
+        struct = (
+            pa.StructArray.from_arrays(fields, list(values)) if fields else pa.nulls(len(table))
+        )
+        return table.append_column("parameters", struct)
+
+    def _table(self, pieces: list[_Rows]) -> pd.DataFrame:
+        columns: dict[str, Any] = _stacked(pieces, [len(rows["origin"]) for rows in pieces])
+        dates = self._calendars[0].append(self._calendars[1:])
+        meanings = {"origin": dates, "date": dates, "status": _STATUSES}
+        meanings |= {"series": pd.Index(self._series), "model": pd.Index(self._models)}
+        return pd.DataFrame(
+            {k: meanings[k].take(v) if k in meanings else v for k, v in columns.items()}, copy=False
+        )
+
+
+def _stacked(pieces: Sequence[_Rows], lengths: Sequence[int]) -> _Rows:
+    """One piece under another, with NaN where a piece lacks a column."""
+    return {
+        name: np.concatenate(
+            [
+                rows[name] if name in rows else np.full(length, np.nan)
+                for rows, length in zip(pieces, lengths, strict=True)
             ]
-        table = pa.Table.from_pandas(
-            pd.concat([fits[name] for name in self._order]), preserve_index=False
         )
-        values = pd.concat([parameters[name] for name in self._order])
-        return pd.concat(ordered, ignore_index=True), table.append_column(
-            "parameters", _as_struct(values)
-        )
+        for name in dict.fromkeys(name for rows in pieces for name in rows)
+    }
 
 
-def _under(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+def _under(arrays: _Rows, prefix: str) -> _Rows:
     return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
 
 
-def _labelled(rows: pd.DataFrame, series: str, model: str) -> pd.DataFrame:
-    rows.insert(0, "series", series)
-    rows.insert(1, "model", model)
-    return rows
-
-
-def _as_struct(values: pd.DataFrame) -> pa.Array:
-    """A field for each parameter of any model, null where a row's model has none."""
-    if not len(values.columns):
-        return pa.nulls(len(values))
-    fields = [pa.array(column.to_numpy(), from_pandas=True) for _, column in values.items()]
-    return pa.StructArray.from_arrays(fields, list(values.columns))
-
-
-def _frame(source: Source, weights: np.ndarray | None, settings: Settings) -> pd.DataFrame:
+def _frame(
+    source: Source, weights: np.ndarray | None, settings: Settings, first_date: int
+) -> _Rows:
     """What every model's rows have in common. They run by origin, then horizon, then level."""
     horizons, levels = np.array(settings.request.horizons), np.array(settings.request.levels)
     values = source.returns.to_numpy()
@@ -105,52 +179,41 @@ def _frame(source: Source, weights: np.ndarray | None, settings: Settings) -> pd
         total = total + padded[origins + day]
         if day in horizons:
             realized.append(total if weights is None else (total * weights[origins]).sum(axis=1))
-    origin, horizon, level = (
-        a.ravel() for a in np.meshgrid(origins, horizons, levels, indexing="ij")
-    )
-    dates = extended_index(source.returns.index, horizons[-1])
-    columns = {
-        "origin": dates[origin],
-        "date": dates[origin + horizon],
+    origin = (first_date + origins).repeat(len(horizons) * len(levels))
+    horizon = np.tile(horizons.repeat(len(levels)), len(origins))
+    return {
+        "origin": origin,
+        "date": origin + horizon,
         "horizon": horizon,
-        "level": level,
+        "level": np.tile(levels, len(origins) * len(horizons)),
+        "realized": np.stack(realized, 1).repeat(len(levels)),
     }
-    return pd.DataFrame(
-        columns | {"realized": np.repeat(np.stack(realized, 1).ravel(), len(levels))}
-    )
 
 
-def _forecast_rows(
-    frame: pd.DataFrame, columns: dict[str, np.ndarray], settings: Settings
-) -> pd.DataFrame:
+def _forecast_rows(frame: _Rows, columns: _Rows, settings: Settings) -> _Rows:
     each = len(settings.request.horizons) * len(settings.request.levels)
     daily = {
-        name: values.reshape(-1, *values.shape[2:])[: len(frame) // each]
+        name: values.reshape(-1, *values.shape[2:])[: len(frame["origin"]) // each]
         for name, values in columns.items()
         if not name.startswith("later/")
     }
     status = daily.pop("status")
     standing = carried_forward(status)
-    own, one_day = standing == np.arange(len(status)), frame["horizon"].to_numpy() == 1
+    own, one_day = standing == np.arange(len(status)), frame["horizon"] == 1
 
     def risk(name: str) -> np.ndarray:
-        return (
-            np.where(standing[:, None, None] >= 0, daily[name][standing], np.nan)
-            .astype(float)
-            .ravel()
-        )
+        values = daily[name][standing].astype(float)
+        return np.where(standing[:, None, None] >= 0, values, np.nan).ravel()
 
     def about_tomorrow(name: str) -> np.ndarray:
-        known = one_day if name in _PREDICTIVE else one_day & frame["realized"].notna().to_numpy()
-        return np.where(known, np.repeat(np.where(own, daily[name], np.nan), each), np.nan).astype(
-            float
-        )
+        known = one_day if name in _PREDICTIVE else one_day & ~np.isnan(frame["realized"])
+        return np.where(known & own.repeat(each), daily[name].astype(float).repeat(each), np.nan)
 
     scores = sorted(name for name in daily if name.startswith("crps"))
-    return pd.DataFrame(
+    return (
         {name: frame[name] for name in ("origin", "date", "horizon", "level")}
         | {name: risk(name) for name in MEASURES[:2]}
-        | {"realized": frame["realized"], "status": np.repeat(status_names(status), each)}
+        | {"realized": frame["realized"], "status": status.repeat(each)}
         | {name: risk(name) for name in MEASURES[2:] if name in daily}
         | {name: about_tomorrow(name) for name in (*_PREDICTIVE, "pit", "log_score", *scores)}
     )

@@ -57,15 +57,16 @@ def value_and_gradients(
         """The next state; and the sum and the gradients with this date added."""
         total, *gradients = adjoints
 
-        def step(*selected: Array) -> tuple[tuple[list[Array], Array], list[Array]]:
+        def step(selected: list[Array]) -> tuple[tuple[list[Array], Array], list[Array]]:
             replaced = dict(zip(chosen, selected, strict=True))
             *new, term = eval_jaxpr(
                 loop.step, [], *(replaced.get(i, a) for i, a in enumerate(inputs))
             )
             return ([new[i - loop.invariants] for i in state], term), new
 
-        (_, term), pull_back, new = jax.vjp(step, *(inputs[i] for i in chosen), has_aux=True)
-        here = pull_back((gradients[len(invariants) :], jnp.ones_like(term)))
+        selected = [inputs[i] for i in chosen]
+        (_, term), pull_back, new = jax.vjp(step, selected, has_aux=True)
+        (here,) = pull_back((gradients[len(invariants) :], jnp.ones_like(term)))
         sums = map(jnp.add, gradients[: len(invariants)], here)
         return new, [total + term, *sums, *here[len(invariants) :]]
 

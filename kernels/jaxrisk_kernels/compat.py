@@ -151,7 +151,8 @@ def serialised(executable: Any) -> Any:
 def deserialised(content: Any, devices: Sequence[Any]) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
-    return deserialize_and_load(*content, execution_devices=devices)
+    payload, takes, gives = content
+    return deserialize_and_load(payload, takes, gives, execution_devices=devices)
 
 
 def moved(executable: Any, device: Any) -> Any:

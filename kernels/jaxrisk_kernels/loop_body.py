@@ -42,7 +42,7 @@ def traced_loop(step: Step, state: PyTree, xs: PyTree, count: Int[Array, ""] | N
         if count is None:
             return new, output
         keep = partial(jnp.where, today[1] < count)
-        new = [a if a is b else keep(a, b) for a, b in zip(new, leaves, strict=True)]
+        new = [a if a is b else jnp.asarray(keep(a, b)) for a, b in zip(new, leaves, strict=True)]
         return new, jax.tree.map(lambda a: keep(a, jnp.zeros_like(a)), output)
 
     today = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), dated)

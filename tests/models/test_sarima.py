@@ -85,9 +85,7 @@ def test_whole_series_at_once_equal_the_generic_scan(x64):
     def results(model, kind, y, count):
         window = Window.of(y, "unconditional", count)
         absorb = core.absorb_by_date if kind is Model else core.absorb
-        return jax.value_and_grad(lambda m: kind.loglik(m, window))(model), absorb(
-            model, window
-        )
+        return jax.value_and_grad(lambda m: kind.loglik(m, window))(model), absorb(model, window)
 
     generic = results(model, Model, Y[:250], None)
     fast = results(model, WithMean, Y, np.asarray(250))

@@ -72,6 +72,12 @@ def as_table(data: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def series_names(data: Any) -> list[str]:
+    """Of all the series in what `as_many` takes, usable or not."""
+    several = isinstance(data, Mapping) or np.ndim(data) == 2
+    return list(_columns(data)) if several else [str(getattr(data, "name", None) or "returns")]
+
+
 def check_varies(series: pd.Series) -> None:
     if len(series) and (series.to_numpy() == series.iloc[0]).all():
         raise InputError(

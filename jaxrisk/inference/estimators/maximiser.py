@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import logging
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -109,7 +110,8 @@ class Maximiser(Estimator):
         """As for `refit_steps`, on any data of the objective."""
         carried = self._program.rounds.populations(carry, len(stop))
         cold = np.full(len(stop), carry is None)
-        chains = Chains(positions.astype(np.int32), usable, stop.astype(np.int32), cold, carried)
+        arrays: Any = (positions.astype(np.int32), usable, stop.astype(np.int32), cold, carried)
+        chains = Chains(*arrays)
         searched = self._workload.devices.split(search_chains, self._program, data, chains)
         best, trips = to_host((searched.best, searched.trips))
         effort = {

@@ -287,7 +287,9 @@ class Fit:
         future = {} if self.inputs is None else _expected_inputs(self.sample.window, days)
         if scenario is None:
             return future
-        return outlook.with_scenario(future, scenario, {*VARIANCES, *variance_inputs(self.template)})
+        return outlook.with_scenario(
+            future, scenario, {*VARIANCES, *variance_inputs(self.template)}
+        )
 
     @in_float64
     def return_levels(
@@ -309,7 +311,9 @@ class Fit:
         )
 
     @in_float64
-    def simulate(self, steps: int, paths: int = 1, *, seed: int | None = None, scenario: Any = None) -> pd.DataFrame:
+    def simulate(
+        self, steps: int, paths: int = 1, *, seed: int | None = None, scenario: Any = None
+    ) -> pd.DataFrame:
         """Returns that go on from the sample: a row for each day, a column for each path.
 
         `scenario` is as for `forecast`.

@@ -1,14 +1,13 @@
 """What a fitted model says about each date of its sample."""
 
-from jaxrisk.models import core
-from jaxrisk.models.core.loss import ByLevel
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk.runtime.compilation import compiled
-from jaxrisk.models import Model
-from jaxrisk.models.core.filtering import filter_path, probability_transforms
+from jaxrisk.models import Model, core
 from jaxrisk.models.core import State
+from jaxrisk.models.core.filtering import filter_path, probability_transforms
+from jaxrisk.models.core.loss import ByLevel
+from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov
 
@@ -33,7 +32,9 @@ def mean_losses(model: ByLevel, window: Window) -> Array:
 
 def regime_paths(model: Model, window: Window) -> tuple[Array, Array, Array]:
     """Filtered and smoothed probabilities, and the Viterbi path."""
-    filtered = filter_path(model, window, lambda _, y, state: core.regime_probabilities(model, state))
+    filtered = filter_path(
+        model, window, lambda _, y, state: core.regime_probabilities(model, state)
+    )
     transition = core.regime_transition(model)
     return filtered, markov.smooth(filtered, transition), markov.decode(filtered, transition)
 

@@ -1,15 +1,14 @@
 """A fit as text."""
 
-from jaxrisk.models import core
 from typing import Self
 
 import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Scalar
 
-from jaxrisk.runtime.compilation import compiled
-from jaxrisk.models import Model
+from jaxrisk.models import Model, core
 from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.compilation import compiled
 from jaxrisk_kernels import markov
 
 

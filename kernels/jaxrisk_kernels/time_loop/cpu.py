@@ -7,6 +7,7 @@ its arithmetic. So values that several passes need are marked, to be computed on
 
 import dataclasses
 import functools
+import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,8 +26,6 @@ COSTLY = frozenset(
     "atan2 div exp expm1 log log1p logistic pow rsqrt sqrt tanh vector_log".split()  # noqa: SIM905
 )
 # A pass of its own costs about as much as this many operations.
-import os
-
 _COST_OF_A_PASS = int(os.environ.get("COST", 5))
 
 

@@ -43,8 +43,10 @@ class Choice(NamedTuple):
 
 def wanted_form() -> str:
     """What `forcing` or the environment asks for."""
-    unfused = os.environ.get("JAXRISK_FUSE_LOOPS") == "0"
-    return _forced.value or os.environ.get("JAXRISK_LOOPS") or ("unfused" if unfused else "auto")
+    form = _forced.value or os.environ.get("JAXRISK_LOOPS") or "auto"
+    if form not in FORMS:
+        raise ValueError(f"JAXRISK_LOOPS must be one of {', '.join(FORMS)}; got {form!r}")
+    return form
 
 
 def forcing(form: str | None) -> contextlib.AbstractContextManager:
@@ -81,7 +83,7 @@ def _choice(loop: Loop, wanted: str, platform: str) -> tuple[str, str]:
     if not loop.length or not loop.lanes or not loop.step.outvars:
         return "plain", "the loop is empty"
     if platform == "cpu" and wanted != "kernel":
-        if wanted == "unfused":
+        if os.environ.get("JAXRISK_FUSE_LOOPS") == "0":
             return "plain", "JAXRISK_FUSE_LOOPS is 0"
         return "fused", "a CPU runs the whole loop as one vectorised function"
     if platform not in ("cpu", "cuda", "rocm"):
@@ -95,7 +97,7 @@ def _choice(loop: Loop, wanted: str, platform: str) -> tuple[str, str]:
         return "unrolled", str(error)
     except ImportError:
         return "unrolled", "this release of JAX has no Triton back end for Pallas"
-    if not _is_present(platform):
+    if not is_present(platform):
         return "kernel", "its step can be a kernel; no such device is here to check it on"
     if problem := _checked(loop, platform):
         warnings.warn(f"a loop runs as plain lax.scan, as {problem}", KernelWarning, stacklevel=1)
@@ -114,7 +116,7 @@ def _checked(loop: Loop, platform: str) -> str | None:
     return disagreement(inner[0], run, platform)
 
 
-def _is_present(platform: str) -> bool:
+def is_present(platform: str) -> bool:
     try:
         return bool(jax.local_devices(backend=platform))
     except RuntimeError:

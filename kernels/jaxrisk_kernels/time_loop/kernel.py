@@ -51,7 +51,7 @@ def with_hard_work_done(loop: Loop, operands: Sequence[Array]) -> tuple[Loop, li
 
     dated = [index >= loop.first_series for index in range(len(operands))]
     make = jax.vmap(one_date, tuple(0 if d else None for d in dated), axis_size=loop.length)
-    varies = []
+    varies: list[Any] = []
     for size, mapped in reversed(loop.axes):
         # What no lane of this axis changes is made once for all of them.
         varies.insert(

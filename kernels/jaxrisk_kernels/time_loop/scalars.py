@@ -86,7 +86,8 @@ def _broadcast(a: np.ndarray, shape: tuple, broadcast_dimensions: tuple, **_: An
 
 
 def _slice(a: np.ndarray, start_indices: tuple, limit_indices: tuple, strides: Any) -> np.ndarray:
-    return a[(*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * a.ndim), ...)
+    return a[index]
 
 
 def _pad(a: np.ndarray, fill: np.ndarray, padding_config: Sequence[tuple]) -> np.ndarray:
@@ -179,8 +180,8 @@ class Scalars:
         if name == "scan":
             return self._written_out(equation, arrays)
         if name == "dot_general":
-            typed = [self._each(lambda x: x.astype(aval.dtype), a) for a in arrays]
-            return [self._product(*typed, params["dimension_numbers"])]
+            left, right = (self._each(lambda x: x.astype(aval.dtype), a) for a in arrays)
+            return [self._product(left, right, params["dimension_numbers"])]
         if name in _REDUCTIONS:
             return [self._reduced(_REDUCTIONS[name], arrays[0], params["axes"])]
         if name == "convert_element_type":
