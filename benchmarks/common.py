@@ -30,7 +30,8 @@ def pin(count: int = 1) -> None:
 def in_child(script: str, arguments: Sequence[Any], count: int = 1) -> dict[str, Any]:
     """The JSON that the script prints, on `count` cores with no cache, and its whole time."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(count))
-    environment = {k: v for k, v in os.environ.items() if "CACHE_DIR" not in k} | threads
+    environment = {k: v for k, v in os.environ.items() if "CACHE_DIR" not in k}
+    environment |= threads | {"JAXRISK_CACHE_DIR": ""}
     started = time.perf_counter()
     output = subprocess.run(
         [sys.executable, script, *map(str, arguments)],

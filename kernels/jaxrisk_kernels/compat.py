@@ -190,8 +190,8 @@ def wait_for_all_hosts(name: str, milliseconds: int) -> None:
     distributed.global_state.client.wait_at_barrier(name, milliseconds)  # type: ignore[union-attr]
 
 
-def compile_only_device(platform: str, topology: str, **description: Any) -> Any:
+def compile_only_device(platform: str, name: str, **description: Any) -> Any:
     """A device that programs can be compiled for, and that need not be present."""
     from jax.experimental import topologies
 
-    return topologies.get_topology_desc(topology, platform, **description).devices[0]
+    return topologies.get_topology_desc(name, platform, **description).devices[0]

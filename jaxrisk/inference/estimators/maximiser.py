@@ -89,7 +89,7 @@ class Maximiser(Estimator):
         jobs = workload.rows * rounds.usual_jobs
         workers = Workers.of(objective, effort.optimizer, self._lanes, jobs, platform)
         by_em = effort.em_iterations and len(core.regime_transition(model)) > 1
-        self._program = MultiStart(
+        self.program = MultiStart(
             workers,
             dataclasses.replace(rounds, memory_shape=workers.memory_shape),
             EMStarts(effort.em_iterations, workers.width) if by_em else None,
@@ -108,16 +108,16 @@ class Maximiser(Estimator):
         carry: Carry | None,
     ) -> Searched:
         """As for `refit_steps`, on any data of the objective."""
-        carried = self._program.rounds.populations(carry, len(stop))
+        carried = self.program.rounds.populations(carry, len(stop))
         cold = np.full(len(stop), carry is None)
         arrays: Any = (positions.astype(np.int32), usable, stop.astype(np.int32), cold, carried)
         chains = Chains(*arrays)
-        searched = self._workload.devices.split(search_chains, self._program, data, chains)
+        searched = self._workload.devices.split(search_chains, self.program, data, chains)
         best, trips = to_host((searched.best, searched.trips))
         effort = {
             "trips": int(trips.max()),
             "evaluations": int(best.evaluations.sum()),
-            "lanes": self._program.workers.width,
+            "lanes": self.program.workers.width,
         }
         logger.debug(
             "search: %(evaluations)d gradients in %(trips)d trips of %(lanes)d lanes", effort
@@ -152,7 +152,7 @@ class Maximiser(Estimator):
         shared = (self._objective, np.int32(step), steps)
         models, parameters, penalty = devices.split(_reported, shared, best.point, data)
         found, converged = np.isfinite(best.value), best.converged
-        if self._program.workers.optimizer is not None:
+        if self.program.workers.optimizer is not None:
             rows = np.arange(len(found), dtype=np.int32) * steps + step
             converged = converged & ~self._stalled(data, best, rows)
         status = np.where(

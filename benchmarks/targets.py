@@ -1,0 +1,181 @@
+"""Compile for an H100 or a TPU v5e that is not there, and read what the compiler emits.
+
+    python benchmarks/targets.py install     # JAX's two compilers, into .compilers/
+
+They are kept out of the environment, so that only the child processes started here load them.
+"""
+
+import importlib.metadata
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+COMPILERS = Path(os.environ.get("JAXRISK_COMPILERS") or Path(__file__).parent.parent / ".compilers")
+# Without these, libtpu asks a cloud metadata server what its host is.
+_OFFLINE = {
+    "JAX_PLATFORMS": "cpu",
+    "TPU_SKIP_MDS_QUERY": "1",
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+    "TPU_WORKER_ID": "0",
+}
+H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 84_929_347_584,
+    "memory_bandwidth": 3_352_320_000_000,
+}
+# These instructions only name memory. Any other is counted as a launch.
+_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+_INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*?[\])}] ([a-z\-]+)\((.*)$", re.MULTILINE)
+
+
+def install() -> None:
+    version = importlib.metadata.version("jaxlib")
+    needs = importlib.metadata.requires("jax") or []
+    wanted = {
+        "cuda": [f"jax-cuda12-plugin=={version}", f"jax-cuda12-pjrt=={version}"],
+        "tpu": [next(need.partition(";")[0] for need in needs if need.startswith("libtpu"))],
+    }
+    for platform, packages in wanted.items():
+        pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--upgrade"]
+        subprocess.run([*pip, "--target", COMPILERS / platform, *packages], check=True)
+
+
+def missing(platform: str) -> str | None:
+    """Why this platform cannot be compiled for, if it cannot."""
+    if not (COMPILERS / platform).is_dir():
+        return f"no compiler for {platform}: run `make compilers`"
+    if platform == "cuda" and not (shutil.which("nvcc") and shutil.which("ptxas")):
+        return "the CUDA toolkit's nvcc and ptxas are not on the PATH"
+    return None
+
+
+def with_compiler(platform: str, script: str | Path, *arguments: Any) -> Iterator[dict[str, Any]]:
+    """Each line of JSON that the script prints, in a process that has the platform's compiler."""
+    paths = [str(COMPILERS / platform), *os.environ.get("PYTHONPATH", "").split(os.pathsep)]
+    environment = os.environ | _OFFLINE | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
+    if platform == "cuda":
+        toolkit = Path(shutil.which("nvcc") or "").resolve().parent.parent
+        environment["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit}"
+    command = [*_without_network(), sys.executable, str(script), *map(str, arguments)]
+    with tempfile.TemporaryFile("w+") as errors:
+        with subprocess.Popen(
+            command, env=environment, stdout=subprocess.PIPE, stderr=errors
+        ) as child:
+            yield from map(json.loads, child.stdout or ())
+        if child.returncode:
+            errors.seek(0)
+            raise RuntimeError(f"compiling for {platform} failed:\n{errors.read()[-3000:]}")
+
+
+def _without_network() -> list[str]:
+    prefix = ["unshare", "-n"]
+    allowed = (
+        shutil.which("unshare")
+        and not subprocess.run([*prefix, "true"], capture_output=True).returncode
+    )
+    return prefix if allowed else []
+
+
+def absent_device(platform: str) -> Any:
+    """Only in a process that `with_compiler` has started."""
+    from jaxrisk_kernels import compat
+
+    if any(os.environ.get(name) != value for name, value in _OFFLINE.items()):
+        raise RuntimeError("start this process with targets.with_compiler")
+    if platform == "tpu":
+        return compat.compile_only_device("tpu", "v5e:2x2")
+    facts = " ".join(f"{name}: {value}" for name, value in H100.items())
+    description = (
+        f"gpu_device_info {{ {facts} cuda_compute_capability {{ major: 9 }} }} "
+        'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
+        "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 12 minor: 9 }"
+    )
+    return compat.compile_only_device("cuda", "h100", target_config=description, topology="1x1x1")
+
+
+class Program:
+    """The text of a compiled program."""
+
+    def __init__(self, text: str) -> None:
+        blocks = re.findall(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL)
+        self._bodies = {name: _INSTRUCTION.findall(body) for _, name, body in blocks}
+        self._entry = next(name for entry, name, _ in blocks if entry)
+
+    def launches(self, name: str | None = None) -> int:
+        """In one run. A loop whose length depends on the data counts once; see `open_loops`."""
+        total = 0
+        for operation, rest in self._bodies[name or self._entry]:
+            inner = [self.launches(callee) for callee in _callees(operation, rest)]
+            if operation == "conditional":
+                total += max(inner)
+            elif inner:
+                total += _trips(rest, 1) * sum(inner)
+            else:
+                total += operation not in _FREE
+        return total
+
+    def open_loops(self, name: str | None = None) -> Iterator[tuple[int, int]]:
+        """For each loop whose length depends on the data: its depth, and the launches of a trip."""
+        for operation, rest in self._bodies[name or self._entry]:
+            callees = _callees(operation, rest)
+            is_open = operation == "while" and not _trips(rest, 0)
+            if is_open:
+                yield 1, sum(map(self.launches, callees))
+            for callee in callees:
+                yield from ((depth + is_open, count) for depth, count in self.open_loops(callee))
+
+
+def _callees(operation: str, rest: str) -> list[str]:
+    if operation not in ("while", "call", "conditional"):
+        return []
+    named = re.findall(r"(?:condition|body|to_apply|_computations?)=(\{[^}]*\}|\S+)", rest)
+    return re.findall(r"%([\w.\-]+)", " ".join(named))
+
+
+def _trips(rest: str, unknown: int) -> int:
+    found = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
+    return int(found[1]) if found else unknown
+
+
+def kernel_facts(dump: Path) -> Sequence[dict[str, int]]:
+    """Registers, spilled bytes and machine instructions of each loop's kernel in XLA's dump."""
+    facts = []
+    for path in (path for path in dump.glob("*.ptx") if ".entry time_loop" in path.read_text()):
+        command = ["ptxas", "-v", "-arch=sm_90a", str(path), "-o", os.devnull]
+        report = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+        facts.append(
+            {
+                "registers": max(map(int, re.findall(r"Used (\d+) registers", report))),
+                "spilled": max(map(int, re.findall(r"(\d+) bytes spill stores", report))),
+                "instructions": len(re.findall(r"^\s+[@a-z].*;", path.read_text(), re.MULTILINE)),
+            }
+        )
+    return facts
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] != ["install"]:
+        sys.exit(__doc__)
+    install()
