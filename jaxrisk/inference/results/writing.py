@@ -1,0 +1,63 @@
+"""Fits as JSON: names and numbers only, so that a file outlives the classes that wrote it."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxrisk.atomic import written_atomically
+from jaxrisk.inference.results.sample import Sample
+from jaxrisk.models import Model, core
+from jaxrisk.models.names import defined_by_name
+from jaxrisk.version import __version__
+
+FORMAT = "jaxrisk fit"
+FORMAT_VERSION = 2
+
+
+def write(content: dict[str, Any], path: str | os.PathLike) -> None:
+    head = {"format": FORMAT, "format_version": FORMAT_VERSION, "jaxrisk": __version__}
+    with written_atomically(Path(path)) as temporary:
+        temporary.write_text(json.dumps(head | content, allow_nan=False), encoding="utf-8")
+
+
+def model_and_data(model: Model, sample: Sample) -> dict[str, Any]:
+    returns = pd.DataFrame(sample.returns)
+    return {
+        "model": model.name,
+        "defined_by_name": defined_by_name(model, list(returns)),
+        "levels": core.forecast_levels(model),
+        "init": sample.init,
+        "seed": sample.seed,
+        "index": _index_record(returns.index),
+        "returns": columns_of(returns),
+        "inputs": None if sample.inputs is None else columns_of(sample.inputs),
+    }
+
+
+def plain(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def columns_of(frame: pd.DataFrame) -> dict[str, list]:
+    return {
+        str(name): [plain(value) for value in column.tolist()] for name, column in frame.items()
+    }
+
+
+def _index_record(index: pd.Index) -> dict[str, Any]:
+    name = None if index.name is None else str(index.name)
+    if not isinstance(index, pd.DatetimeIndex):
+        return {"name": name, "positions": index.tolist()}
+    zone = None if index.tz is None else str(index.tz)
+    return {
+        "name": name,
+        "dates": [date.isoformat() for date in index],
+        "unit": index.unit,
+        "zone": zone,
+    }
+
+
