@@ -16,6 +16,16 @@ def forecast_errors(actual: ArrayLike, forecast: ArrayLike) -> pd.Series:
     MAPE and MPE are in percent of the actual value, and leave out days when that is zero. QLIKE,
     the mean of log(forecast) + actual / forecast, is for variances: it is NaN unless every forecast
     is positive and no actual value is negative.
+
+    Args:
+        actual, forecast: A value for each day. Series are paired by label, and arrays by position.
+
+    Returns:
+        A Series with rmse, mae, mape, mpe and qlike.
+
+    Example:
+        >>> float(forecast_errors([1.0, 4.0], [2.0, 2.0])["mae"])
+        1.5
     """
     y, f = complete_days(actual=actual, forecast=forecast).to_numpy().T
     error = y - f
@@ -61,6 +71,21 @@ def extreme_day_calls(
     quantile of those returns, and is called if its VaR (or ES) is beyond that quantile of those
     forecasts. The scores are precision, recall, F1, Matthews' correlation and the mean of recall
     and specificity; each is NaN where its denominator is zero.
+
+    Args:
+        realized, var: Each day's return, and its VaR or ES.
+        level: The share of days that count as extreme.
+        folds: The number of blocks that are judged.
+        side: "long" for the left tail, "short" for the right.
+
+    Returns:
+        A row for each fold: first, last, n, extreme, called, precision, recall, f1, mcc and
+        balanced_rate.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> extreme_day_calls(y, y - 1, folds=2)["recall"].tolist()  # perfect foresight
+        [1.0, 1.0]
     """
     level, folds = check_level(level), check_count("folds", folds)
     days = complete_days(realized=realized, var=var)

@@ -27,6 +27,18 @@ def basel_zone(hits: int, n: int = YEAR, level: float = 0.01) -> str:
     """The traffic light for `hits` in `n` days: "green", "yellow" or "red".
 
     Yellow starts where P(at most that many hits) reaches 95%, and red where it reaches 99.99%.
+
+    Args:
+        hits: The days on which the loss reached the VaR.
+        n: The days in all.
+        level: The tail probability.
+
+    Returns:
+        The zone's name.
+
+    Example:
+        >>> basel_zone(4), basel_zone(5), basel_zone(10)
+        ('green', 'yellow', 'red')
     """
     n = check_count("n", n)
     return str(ZONES[_step(check_count("hits", hits, 0, n), n, check_level(level))])
@@ -49,6 +61,18 @@ def capital_charge(
     The charge is max(the day's VaR, multiplier x the mean VaR of the last 60 days), as a positive
     loss in the units and at the horizon of `var`. The multiplier follows the hits of the last 250
     days, that day included. VaR is a return: negative for a long position.
+
+    Args:
+        realized, var: Each day's return and its VaR, for at least 250 days.
+        level: The tail probability.
+        side: "long" for the left tail, "short" for the right.
+
+    Returns:
+        A row for each day, with hits, zone, multiplier and capital_charge.
+
+    Example:
+        >>> capital_charge(np.zeros(250), -2.0)["capital_charge"].item()
+        6.0
     """
     level = check_level(level)
     days = complete_days(realized=realized, var=var)

@@ -122,18 +122,29 @@ def compare(
 ) -> pd.DataFrame:
     """Compare the models of each series, horizon and level, on the dates that they all scored.
 
-    `forecasts` is the table that `summarise` takes, with a `date` column. `loss` is "fz0",
-    "quantile_loss", "log_score" (negated), a crps column, or the "qlike", "squared_error" or
-    "absolute_error" of the variance against the squared return.
+    Args:
+        forecasts: The table that `summarise` takes, with a `date` column.
+        loss: "fz0", "quantile_loss", "log_score" (negated), a crps column, or the "qlike",
+            "squared_error" or "absolute_error" of the variance against the squared return.
+        side: "long" for the left tail, "short" for the right.
+        draws: Stationary-bootstrap samples for the model confidence set; 0 skips it.
+        seed: Fixes those samples.
+        pooled: Hold one contest, for the series "pooled", on each date's mean loss over the series.
+            That allows for series that move together. It suits "fz0" and "log_score", whose
+            differences have no unit.
 
-    The result has each model's mean `loss` and `rank`; the Diebold-Mariano test against the best
-    (`dm_stat`, `dm_p`), which does not allow for the best having been picked; and `mcs_p`, which
-    does: the 90% model confidence set is the models with `mcs_p` above 0.1. That takes `draws`
-    stationary-bootstrap samples; 0 skips it.
+    Returns:
+        Each model's mean `loss` and `rank`; the Diebold-Mariano test against the best (`dm_stat`,
+        `dm_p`), which does not allow for the best having been picked; and `mcs_p`, which does: the
+        90% model confidence set is the models with `mcs_p` above 0.1.
 
-    `pooled` holds one contest, for the series "pooled", on each date's mean loss over the series.
-    That allows for series that move together. It suits "fz0" and "log_score", whose differences
-    have no unit.
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=500)
+        >>> days = pd.DataFrame({"date": range(500), "realized": y, "series": "a", "horizon": 1})
+        >>> models = {"right": -1.645, "mild": -0.5}
+        >>> table = pd.concat(days.assign(model=m, level=0.05, var=v) for m, v in models.items())
+        >>> compare(table, "quantile_loss", draws=0)["rank"].tolist()
+        [1.0, 2.0]
     """
     require_columns(forecasts, [*KEYS, "date", "realized"])
     check_choice("loss", loss, [*LOSS_INPUTS, *crps_columns(forecasts)])
@@ -176,10 +187,19 @@ def _signed_rank_p(difference: pd.Series) -> float:
 def rank_models(table: pd.DataFrame, by: str = "loss") -> pd.DataFrame:
     """Rank models across series, for each horizon and level; the best comes first.
 
-    `table` is the result of `compare`, or a summary with `by` naming a column such as "fz0". Lower
-    is better, except for "log_score". The result has the number of series in which a model has a
-    value (`n_series`), its `wins`, its `mean_rank` (last where it has no value), and Wilcoxon's
-    two-sided signed-rank test against the leader, which takes the series to be independent.
+    Args:
+        table: The result of `compare`, or a summary.
+        by: The column to rank by, such as "fz0". Lower is better, except for "log_score".
+
+    Returns:
+        The number of series in which a model has a value (`n_series`), its `wins`, its `mean_rank`
+        (last where it has no value), and Wilcoxon's two-sided signed-rank test against the leader,
+        which takes the series to be independent.
+
+    Example:
+        >>> table = pd.DataFrame({"series": list("aabb"), "model": list("xyxy")})
+        >>> rank_models(table.assign(horizon=1, level=0.01, loss=[2, 1, 4, 3]))["model"].tolist()
+        ['y', 'x']
     """
     require_columns(table, [*KEYS, by])
     if table.duplicated(KEYS).any():

@@ -47,10 +47,21 @@ def threshold_crps(
 ) -> pd.DataFrame:
     """Each day's integral of w(z) (F(z) - 1[y <= z])^2, by the trapezoid rule. Lower is better.
 
-    `cdf[t, j]` is day t's predictive CDF at `grid[j]`. The grid must cover the laws; a realized
-    value may lie beyond it. With the density phi and the CDF Phi of N(centre, scale^2), the columns
-    have the weights: uniform 1, centre phi(z), tails 1 - phi(z) / phi(centre), left 1 - Phi(z),
-    right Phi(z).
+    Args:
+        cdf: `cdf[t, j]` is day t's predictive CDF at `grid[j]`.
+        grid: Increasing thresholds z. They must cover the laws; a realized value may lie beyond
+            them.
+        realized: Each day's return y.
+        centre, scale: Of the normal law whose density phi and CDF Phi give the weights.
+
+    Returns:
+        A row for each day, and a column for each weight: uniform 1, centre phi(z), tails 1 - phi(z)
+        / phi(centre), left 1 - Phi(z), right Phi(z).
+
+    Example:
+        >>> grid = np.linspace(0, 1, 1001)  # a uniform law, whose CRPS at 0.5 is 1 / 12
+        >>> round(threshold_crps([grid], grid, [0.5])["uniform"].item(), 3)
+        0.083
     """
     probability, z, y = _checked(("cdf", "grid"), cdf, grid, realized)
     if not (np.isfinite(centre) and 0 < scale < np.inf):
@@ -69,9 +80,20 @@ def threshold_crps(
 def quantile_crps(quantiles: ArrayLike, levels: ArrayLike, realized: ArrayLike) -> pd.DataFrame:
     """Each day's integral of w(a) 2 (1[y <= q_a] - a) (q_a - y) over a. Lower is better.
 
-    `quantiles[t, j]` is day t's predictive quantile at `levels[j]`, and stands for the levels
-    nearest to it; `(np.arange(k) + 0.5) / k` is a good choice. The columns have the weights:
-    uniform 1, centre a (1 - a), tails (2 a - 1)^2, left (1 - a)^2, right a^2.
+    Args:
+        quantiles: `quantiles[t, j]` is day t's predictive quantile at `levels[j]`.
+        levels: Increasing probabilities a, each of which stands for those nearest to it;
+            `(np.arange(k) + 0.5) / k` is a good choice.
+        realized: Each day's return y.
+
+    Returns:
+        A row for each day, and a column for each weight: uniform 1, centre a (1 - a), tails (2 a -
+        1)^2, left (1 - a)^2, right a^2.
+
+    Example:
+        >>> levels = (np.arange(100) + 0.5) / 100  # a uniform law, whose CRPS at 0.5 is 1 / 12
+        >>> round(quantile_crps([levels], levels, [0.5])["uniform"].item(), 3)
+        0.083
     """
     q, a, y = _checked(("quantiles", "levels"), quantiles, levels, realized)
     if a[0] <= 0 or a[-1] >= 1:

@@ -56,6 +56,20 @@ def diebold_mariano(
     `stat` is mean(a - b) over its Newey-West standard error: negative when a is better. `p` is
     two-sided, from Student's t with 1.5 n / (lags + 1) degrees of freedom. By default
     lags = floor(4 (n / 100)^(2/9)) + 4 (horizon - 1).
+
+    Args:
+        loss_a, loss_b: Each day's loss of the two forecasts.
+        horizon: The days that each return spans, if the forecasts overlap.
+        lags: Of the Newey-West variance.
+
+    Returns:
+        A Series with n, lags, the mean `difference`, `stat` and `p`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> test = diebold_mariano(y**2, (y - 1) ** 2)
+        >>> test["stat"] < 0, test["p"] < 0.01
+        (True, True)
     """
     days = complete_days(loss_a=loss_a, loss_b=loss_b)
     return _report((days["loss_a"] - days["loss_b"]).to_numpy(), horizon, lags)
@@ -76,6 +90,21 @@ def amisano_giacomini(
     realized value, standardised by the sample's mean and deviation, and `weight` is a column of
     `threshold_crps`. Any weight but "uniform" rewards a density for piling mass where the weight is
     large (Gneiting and Ranjan 2011); the weighted CRPS does not.
+
+    Args:
+        log_score_a, log_score_b: Each day's log predictive density at the realized value.
+        realized: Each day's return.
+        weight: "uniform", "centre", "tails", "left" or "right".
+        horizon: The days that each return spans, if the forecasts overlap.
+        lags: Of the Newey-West variance.
+
+    Returns:
+        A Series with n, lags, the mean `difference`, `stat` and `p`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> amisano_giacomini(-(y**2) / 2, -((y - 1) ** 2) / 2, y)["stat"] > 2
+        True
     """
     check_choice("weight", weight, EMPHASES)
     days = complete_days(log_score_a=log_score_a, log_score_b=log_score_b, realized=realized)

@@ -65,31 +65,32 @@ def evaluate(
 ) -> pd.Series:
     """Backtest one series of VaR and ES forecasts. docs/evaluation.md defines every entry.
 
-    Parameters
-    ----------
-    realized, var, es
-        Returns, in the same units; VaR and ES are negative for a long position. A hit is
-        `realized <= var`. Series are paired by label and arrays by position. Days without a
-        realized value or a VaR are left out.
-    level
-        The tail probability.
-    horizon
-        The days that each return spans, if the forecasts are daily and so overlap. Tests then run
-        on each of `horizon` subsamples that do not overlap, and are joined by Bonferroni's bound.
-    side
-        "short" takes the right tail: VaR and ES are positive, and a hit is `realized >= var`.
-    volatility, pit
-        The forecast standard deviation, and the forecast CDF at the realized value. Tests that
-        need them are NaN without them.
-    full
-        Add the McNeil-Frey bootstrap (with `seed`), Nolde-Ziegel and Bayer-Dimitriadis.
-    dq_lags, dq_squared_return
-        The DQ test's lagged hits, and whether it adds yesterday's squared return, as R's GAS does.
+    A `JaxriskWarning` says if the sample is too short for a p-value, or the forecasts seem to have
+    the other sign.
 
-    Warns
-    -----
-    JaxriskWarning
-        If the sample is too short for a p-value, or the forecasts seem to have the other sign.
+    Args:
+        realized, var, es: Returns, in the same units; VaR and ES are negative for a long position.
+            A hit is `realized <= var`. Series are paired by label and arrays by position. Days
+            without a realized value or a VaR are left out.
+        level: The tail probability.
+        horizon: The days that each return spans, if the forecasts are daily and so overlap. Tests
+            then run on each of `horizon` subsamples that do not overlap, and are joined by
+            Bonferroni's bound.
+        side: "short" takes the right tail: VaR and ES are positive, and a hit is `realized >= var`.
+        volatility, pit: The forecast standard deviation, and the forecast CDF at the realized
+            value. Tests that need them are NaN without them.
+        full, seed: Add the McNeil-Frey bootstrap, with this seed, Nolde-Ziegel and Bayer-
+            Dimitriadis.
+        dq_lags, dq_squared_return: The DQ test's lagged hits, and whether it adds yesterday's
+            squared return, as R's GAS does.
+
+    Returns:
+        A Series of counts, losses, statistics and p-values, with the `verdict` and its `reason`.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=1000)
+        >>> evaluate(y, -1.0, level=0.05)[["verdict", "reason"]].tolist()
+        ['fail', 'too many hits']
     """
     battery = Battery(full, dq_lags, dq_squared_return, seed)
     level, horizon = check_level(level), check_count("horizon", horizon)
@@ -123,10 +124,25 @@ def summarise(
 ) -> pd.DataFrame:
     """Backtest a table of forecasts: a row for each series, model, horizon and level.
 
-    `forecasts` has those four columns, `realized` and `var`, in date order within a group. It may
-    have es, mean, volatility, pit, log_score, status, and scores named crps or crps_*. The options
-    are those of `evaluate`. Rows come in order of first appearance, and each depends on its own
-    group alone. Nothing is warned of: see the columns `short_sample`, `unreliable` and `flagged`.
+    Nothing is warned of: see the columns `short_sample`, `unreliable` and `flagged`.
+
+    Args:
+        forecasts: A table with those four columns, `realized` and `var`, in date order within a
+            group. It may have es, mean, volatility, pit, log_score, status, and scores named crps
+            or crps_*.
+        side, full, dq_lags, dq_squared_return, seed: As for `evaluate`.
+
+    Returns:
+        The entries of `evaluate` as columns. Rows come in order of first appearance, and each
+        depends on its own group alone.
+
+    Example:
+        >>> y = np.random.default_rng(0).normal(size=500)
+        >>> days = pd.DataFrame({"date": range(500), "realized": y, "series": "a", "horizon": 1})
+        >>> models = {"right": -1.645, "mild": -0.5}
+        >>> table = pd.concat(days.assign(model=m, level=0.05, var=v) for m, v in models.items())
+        >>> summarise(table)["verdict"].tolist()
+        ['pass', 'fail']
     """
     battery = Battery(full, dq_lags, dq_squared_return, seed)
     check_choice("side", side, SIDES)
@@ -153,7 +169,16 @@ def summarise(
 def coverage_error(summary: pd.DataFrame) -> pd.Series:
     """Saidane's (2022) S: the sum over levels of ((hit rate - level) / level)^2.
 
-    One value for each series, model and horizon of `summary`; lower is better.
+    Args:
+        summary: The result of `summarise` or of `Run.summary`.
+
+    Returns:
+        One value for each series, model and horizon; lower is better.
+
+    Example:
+        >>> rows = pd.DataFrame({"level": [0.01, 0.05], "violation_ratio": [1.5, 0.5]})
+        >>> coverage_error(rows.assign(series="a", model="m", horizon=1)).item()
+        0.5
     """
     require_columns(summary, [*KEYS, "violation_ratio"])
     squared = summary.assign(coverage_error=(summary["violation_ratio"] - 1) ** 2)

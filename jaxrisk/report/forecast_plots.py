@@ -25,8 +25,19 @@ def plot_var(
 ) -> Axes:
     """Returns with VaR, ES and the hits, and the bands of VaR and ES where there are any.
 
-    `forecasts` is a Run, or a table with the columns realized and var. The horizon and the level
-    are the lowest unless given. `side` is the run's own; for a table it is "long" unless given.
+    Args:
+        forecasts: A Run, or a table with the columns realized and var.
+        series, model: Which to draw, if there are several.
+        horizon, level: By default the lowest.
+        side: By default the run's own, or "long" for a table.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plot_var(pd.DataFrame({"realized": [0.5, -3.0, 1.0], "var": -2.0})).get_ylabel()
+        'return'
     """
     own_side = forecasts.settings["side"] if isinstance(forecasts, Run) else "long"
     sign = 1 if check_choice("side", side or own_side, SIDES) == "long" else -1
@@ -64,8 +75,20 @@ def plot_hit_rates(
 ) -> Axes:
     """Each model's hit rate against the level, with the range of a correct model.
 
-    `summary` is a Run, or a table with the columns level, hits and n. Beyond eight models, the
-    later ones are grey.
+    Args:
+        summary: A Run, or a table with the columns level, hits and n. Beyond eight models, the
+            later ones are grey.
+        series: Which to draw, if there are several.
+        horizon: By default the lowest.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> table = pd.DataFrame({"level": [0.01, 0.05], "hits": [12, 48], "n": 1000})
+        >>> plot_hit_rates(table).get_ylabel()
+        'hit rate'
     """
     table = summary.summary() if isinstance(summary, Run) else summary
     require_columns(table, ["level", "hits", "n"])

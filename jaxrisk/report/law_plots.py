@@ -54,7 +54,18 @@ def plot_pit(
 ) -> Axes:
     """The histogram of the predictive CDF at each return, which is flat if the model is right.
 
-    `source` is a Fit, a Run, a table with a pit column, or the PITs themselves.
+    Args:
+        source: A Fit, a Run, a table with a pit column, or the PITs themselves.
+        series, model: Which to draw, if there are several.
+        bins: The number of bars.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plot_pit(np.random.default_rng(0).random(500), bins=10).get_ylabel()
+        'density'
     """
     check_count("bins", bins, 2, 1000)
     pit, names = _values(source, series, model)
@@ -78,6 +89,18 @@ def plot_qq(
 
     For a Fit, a Run or a table with a pit column, the PITs are mapped to normal scores, so the
     line is the model's own law. Any other values are standardised by their mean and deviation.
+
+    Args:
+        source: A Fit, a Run, a table with a pit column, or any values.
+        series, model: Which to draw, if there are several.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plot_qq(np.random.default_rng(0).standard_t(4, 500)).get_xlabel()
+        'normal quantile'
     """
     values, names = _values(source, series, model)
     if _has_pit(source):

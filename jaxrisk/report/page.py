@@ -20,9 +20,19 @@ REPORT = "report.html"
 
 
 def write_report(run: Run, path: str | os.PathLike | None = None) -> Path:
-    """Write a run's report as one HTML file that needs no network, and return its path.
+    """Write a run's report as one HTML file that needs no network.
 
-    By default that is report.html in the run's directory.
+    Args:
+        run: From `jaxrisk.backtest` or `jaxrisk.open_run`.
+        path: A file or a directory; by default report.html in the run's directory.
+
+    Returns:
+        The path of the file.
+
+    Example:
+        >>> run = jaxrisk.backtest("ewma", jaxrisk.load("sp500")[-1040:])
+        >>> write_report(run, "ewma.html").name
+        'ewma.html'
     """
     if not isinstance(run, Run):
         raise InputError(

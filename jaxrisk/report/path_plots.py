@@ -27,8 +27,19 @@ def plot_volatility(
 ) -> Axes:
     """The one-day standard deviation through time, over the absolute returns where known.
 
-    `source` is a Fit; a Run or its table of forecasts, with a line for each model unless `model`
-    picks one; or volatilities by date, with a line for each column.
+    Args:
+        source: A Fit; a Run or its table of forecasts; or volatilities by date, with a line for
+            each column.
+        series: Which to draw, if there are several.
+        model: By default each model gets a line.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plot_volatility(pd.Series([1.0, 1.4, 1.2])).get_ylabel()
+        'standard deviation'
     """
     paths: dict[Any, pd.Series]
     returns, name = None, None
@@ -69,8 +80,18 @@ def plot_regimes(
 ) -> Axes:
     """The regimes' probabilities, stacked with the most turbulent at the bottom.
 
-    `source` is a Fit, whose "smoothed" or "filtered" probabilities are drawn, or probabilities by
-    date with a column for each regime, from calm to turbulent.
+    Args:
+        source: A Fit, or probabilities by date with a column for each regime, from calm to
+            turbulent.
+        kind: A fit's "smoothed" or "filtered" probabilities.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plot_regimes(pd.DataFrame({"calm": [0.9, 0.2], "wild": [0.1, 0.8]})).get_ylabel()
+        'probability'
     """
     from matplotlib.colors import LinearSegmentedColormap
 
@@ -102,9 +123,20 @@ def plot_parameters(
     names: Sequence[str] | str | None = None,
     ax: Panels = None,
 ) -> np.ndarray:
-    """The estimates over the windows. Returns an array of axes, one for each parameter.
+    """The estimates over the windows.
 
-    `source` is a Run, or estimates by origin with a column for each parameter.
+    Args:
+        source: A Run, or estimates by origin with a column for each parameter.
+        series, model: Which to draw, if there are several.
+        names: The parameters to draw; by default all.
+        ax: Axes to draw on, one for each parameter; by default new ones.
+
+    Returns:
+        An array of axes, one for each parameter.
+
+    Example:
+        >>> len(plot_parameters(pd.DataFrame({"alpha": [0.1, 0.12], "beta": [0.88, 0.85]})))
+        2
     """
     estimates = source.parameters(model, series) if isinstance(source, Run) else source
     estimates = numbers(estimates, "parameters", names)
@@ -120,10 +152,20 @@ def plot_parameters(
 def plot_traces(
     draws: "Fit | pd.DataFrame", *, names: Sequence[str] | str | None = None, ax: Panels = None
 ) -> np.ndarray:
-    """Each chain's draws in order. Returns an array of axes, one for each parameter.
+    """Each chain's draws in order.
 
-    `draws` is a Fit made by sampling, or its draws: a column for each parameter, indexed by
-    (chain, draw). A table with a plain index is one chain.
+    Args:
+        draws: A Fit made by sampling, or its draws: a column for each parameter, indexed by (chain,
+            draw). A table with a plain index is one chain.
+        names: The parameters to draw; by default all.
+        ax: Axes to draw on, one for each parameter; by default new ones.
+
+    Returns:
+        An array of axes, one for each parameter.
+
+    Example:
+        >>> plot_traces(pd.DataFrame({"mu": [0.1, 0.3, 0.2]}))[0].get_xlabel()
+        'draw'
     """
     if is_fit(draws) and not is_instance(draws, "jaxrisk.inference.bayes.result", "BayesianFit"):
         raise InputError(f"a fit by {draws.method} has no draws; use method='nuts' or 'ram'")

@@ -26,6 +26,18 @@ def plot_correlations(correlations: pd.DataFrame, *, ax: Axes | None = None) -> 
 
     A table is a matrix if its rows and columns have the same labels. More than eight pairs are
     drawn in grey, under their mean.
+
+    Args:
+        correlations: The matrix, or the table by date.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> matrix = pd.DataFrame([[1, 0.4], [0.4, 1]], list("ab"), list("ab"))
+        >>> len(plot_correlations(matrix).images)
+        1
     """
     table = numbers(correlations, "correlations")
     if (table.abs() > 1 + 1e-6).any(axis=None):
@@ -75,6 +87,18 @@ def plot_variance_shares(shares: pd.DataFrame, *, ax: Axes | None = None) -> Axe
     """A stacked bar for each asset (row), with a part for each source of variance (column).
 
     Each row is scaled to sum to 100%, so fractions, percentages and variances all do.
+
+    Args:
+        shares: Such as `FactorFit.variance_shares` gives.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> shares = pd.DataFrame({"market": [0.7, 0.4], "specific": [0.3, 0.6]}, list("ab"))
+        >>> plot_variance_shares(shares).get_xlabel()
+        'share of variance'
     """
     table = numbers(shares, "variance shares")
     totals = table.sum(axis=1, skipna=False)

@@ -23,8 +23,21 @@ def plot_hill(
 ) -> Axes:
     """Hill's tail exponent against the number of extremes used, with a 95% band.
 
-    Read it where it is level. Moments below the exponent exist. `largest` is the most extremes to
-    use, by default a tenth of the returns. The band takes the returns to be independent.
+    Read it where it is level. Moments below the exponent exist. The band takes the returns to be
+    independent.
+
+    Args:
+        returns: One series, in any unit.
+        tail: "left" or "right".
+        largest: The most extremes to use; by default a tenth of the returns.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plot_hill(jaxrisk.load("sp500")).get_ylabel()
+        'tail exponent'
     """
     series = as_series(returns)
     path = hill_path(series.to_numpy(), check_choice("tail", tail, TAILS))
@@ -49,7 +62,16 @@ def plot_hill(
 def plot_return_levels(levels: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The return that is passed once in so many years, on average.
 
-    `levels` has the columns years and level, and may have low and high for a band.
+    Args:
+        levels: A table with the columns years and level, and perhaps low and high for a band.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plot_return_levels(pd.DataFrame({"years": [3, 10], "level": [5.1, 7.4]})).get_xscale()
+        'log'
     """
     if isinstance(levels, pd.DataFrame) and levels.index.name == "years":
         levels = levels.reset_index(drop="years" in levels)

@@ -56,8 +56,17 @@ def describe(
         sweeps: Of the change-point sampler; 0 skips it.
         seed: Fixes that sampler and the simulated p-values.
 
+    Returns:
+        A `Description`: its tables are `statistics`, `tests`, `correlations`, `rank_correlations`,
+        `monthly_volatility`, `change_points` and `local_means`.
+
     Raises:
         InputError: If no series can be described. One bad series of several gets a warning.
+
+    Example:
+        >>> description = jaxrisk.describe(jaxrisk.load("sp500")[-100:], sweeps=0)
+        >>> int(description.statistics.loc["n", "sp500"])
+        100
     """
     lags = None if lags is None else check_count("lags", lags, 1, MOST_LAGS)
     sweeps, seed = check_count("sweeps", sweeps, 0, MOST_SWEEPS), check_count("seed", seed, 0)
