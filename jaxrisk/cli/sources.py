@@ -3,10 +3,11 @@
 import argparse
 import dataclasses
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, JaxriskWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,6 +89,8 @@ def read_quotes(
     for reading in readings:
         _tell(reading.note())
     warn_of_doubts([q for r in readings if r.source not in PRICE_COLUMNS for q in r.series])
+    # The verbs screen their data too, and would say this a second time.
+    warnings.filterwarnings("ignore", ".*: stale prices: ", JaxriskWarning)
     found = [quotes for reading in readings for quotes in reading.series]
     return with_files(found, files, read_options(args))
 

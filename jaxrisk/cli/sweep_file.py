@@ -20,8 +20,11 @@ def apply(args: argparse.Namespace) -> None:
     if len(files) > 1:
         raise InputError(f"one sweep file at a time; got {', '.join(files)}")
     for path in map(Path, files):
+        from jaxrisk.data.files.text import decoded  # here, since it loads pandas
+
         try:
-            _fill(args, tomllib.loads(path.read_text(encoding="utf-8-sig")), path.parent)
+            text = decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
+            _fill(args, tomllib.loads(text), path.parent)
         except (tomllib.TOMLDecodeError, UnicodeDecodeError, InputError) as error:
             raise InputError(f"in {path}: {error}") from None
 

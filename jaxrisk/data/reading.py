@@ -14,7 +14,7 @@ from jaxrisk.data.cells.vocabulary import Role
 from jaxrisk.data.options import ReadOptions
 from jaxrisk.data.series import quotes as quoted
 from jaxrisk.data.series.quotes import Quotes
-from jaxrisk.data.series.screening import doubts
+from jaxrisk.data.series.screening import doubts, warn_of
 from jaxrisk.data.tables.columns import Table
 from jaxrisk.data.tables.finding import naming, open_table
 from jaxrisk.data.tables.selection import (
@@ -26,8 +26,6 @@ from jaxrisk.data.tables.selection import (
     which_column,
 )
 from jaxrisk.errors import InputError, JaxriskWarning, unknown
-
-_MOST_WARNINGS = 10
 
 
 @dataclass(frozen=True)
@@ -121,14 +119,7 @@ def named_after_file(table: Table, choices: list[Choice]) -> list[Choice]:
 
 
 def warn_of_doubts(found: list[Quotes]) -> None:
-    messages = [text for quotes in found for text in doubts(quotes.returns(), quotes.are_prices)]
-    if len(messages) > _MOST_WARNINGS + 1:
-        rest = len(messages) - _MOST_WARNINGS
-        messages[_MOST_WARNINGS:] = [
-            f"{rest} more warnings of bad ticks or stale prices are not shown"
-        ]
-    for message in messages:
-        warnings.warn(message, JaxriskWarning, 3)
+    warn_of([text for quotes in found for text in doubts(quotes.returns(), quotes.are_prices)])
 
 
 def aligned(found: list[Quotes]) -> tuple[pd.DataFrame, int, str]:

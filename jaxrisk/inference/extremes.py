@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk.data.series.checks import as_series, check_varies
+from jaxrisk.data.series.frequency import periods_per_year
 from jaxrisk.distributions.extreme_fits import GREATEST_SHAPE, LEAST_SHAPE, Extremes
 from jaxrisk.distributions.sides import Side
 from jaxrisk.distributions.tails import Tail, side_parameters
@@ -69,7 +70,8 @@ def fit_extremes(
             f"{len(np.unique(losses))} are distinct and {np.sum(losses > 0)} positive"
         )
     seed = check_count("seed", seed, 0, 2**32 - 1)
-    return ExtremeFit(tail, params, float(loglik), len(returns), sample, fitted, seed)
+    yearly = periods_per_year(returns.index)
+    return ExtremeFit(tail, params, float(loglik), len(returns), sample, fitted, seed, yearly)
 
 
 @compiled
@@ -121,6 +123,7 @@ class ExtremeFit:
     _sample: Extremes
     _side: Side
     _seed: int
+    _periods_per_year: float = 252
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} {value:.4g}" for name, value in self.params.items())
@@ -143,9 +146,14 @@ class ExtremeFit:
         return pd.Series(self._loss(1 - p), pd.Index(p, name="probability"), name="loss")
 
     def return_levels(
-        self, years: Sequence[float] | float = (3, 5, 10), days_per_year: float = 252
+        self, years: Sequence[float] | float = (3, 5, 10), days_per_year: float | None = None
     ) -> pd.Series:
-        """The loss that is exceeded on one day in so many years."""
+        """The loss that is exceeded by one return in so many years.
+
+        `days_per_year` is the number of returns in a year. By default the dates tell: 252 for
+        trading days or no dates, 52 for weeks, 12 for months.
+        """
+        days_per_year = self._periods_per_year if days_per_year is None else days_per_year
         periods, share = _numbers("years", years), float(self._side.share)
         days = periods * _numbers("days_per_year", days_per_year)
         if not (days * share > 1).all():

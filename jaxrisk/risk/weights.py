@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.data.series.checks import label
+from jaxrisk.data.series.foreign import as_pandas, with_text_names
 from jaxrisk.errors import InputError, unknown
 
 
@@ -28,7 +29,7 @@ def weight_path(weights: Any, returns: pd.DataFrame, first_origin: int) -> np.nd
     A dated row is set at that date's close, and holds from the next return until a later row.
     Columns that are left out have no weight. Weights need not sum to one, and may be negative.
     """
-    columns = list(returns.columns)
+    columns, weights = list(returns.columns), _plain(weights)
     if weights is None:
         weights = dict.fromkeys(columns, 1 / len(columns))
     if not isinstance(weights, Mapping | pd.Series | pd.DataFrame):
@@ -42,6 +43,12 @@ def weight_path(weights: Any, returns: pd.DataFrame, first_origin: int) -> np.nd
         return _held(table, returns.index, first_origin)
     row = _by_column(pd.Series(weights).to_frame().T, columns).to_numpy()
     return np.broadcast_to(row, returns.shape)
+
+
+def _plain(weights: Any) -> Any:
+    """A polars table of dated weights as that of pandas. Its Series has no labels to match."""
+    converted = as_pandas(weights)
+    return converted if isinstance(converted, pd.DataFrame) else weights
 
 
 def named_portfolios(weights: Any) -> dict[str, Any]:
@@ -61,7 +68,7 @@ def _are_several(weights: Any) -> bool:
 
 
 def _by_column(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    table = table.rename(columns=str)
+    table = with_text_names(table)
     if table.columns.has_duplicates:
         raise InputError(f"two weights for column {table.columns[table.columns.duplicated()][0]!r}")
     for name in table.columns.difference(columns):

@@ -112,3 +112,9 @@ assert not jax.config.jax_enable_x64
 jax.config.update("jax_num_cpu_devices", 3)  # refused once the backend has started
 """
     subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_sweep_file_is_read_in_any_unicode_encoding(capsys, tmp_path, encoding):
+    (tmp_path / "sweep.toml").write_bytes("# Zürich\r\nwindow = 9999\r\n".encode(encoding))
+    assert "window of 9,999 is longer" in call(capsys, "backtest", tmp_path / "sweep.toml")[2]

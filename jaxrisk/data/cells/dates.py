@@ -4,13 +4,14 @@ import contextlib
 import datetime as dt
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxrisk.data.cells.clocks import on_one_clock, zone_seconds
 from jaxrisk.data.cells.months import english_months, other_months
 from jaxrisk.data.cells.numerals import is_typed_number, plain_text
 from jaxrisk.data.cells.vocabulary import fold
@@ -19,8 +20,9 @@ from jaxrisk.errors import InputError, JaxriskWarning
 
 _TIME = re.compile(
     r"(?:^|T|[\s,_]+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AaPp]\.? ?[Mm]\.?)?"
-    r"\s*(?:[A-Z]{1,4})?\s*(?:[-+]\d\d(?::?\d\d)?)?(?=\s|$)"
+    r"\s*([A-Z]{1,4})?\s*([-+]\d\d(?::?\d\d)?)?(?=\s|$)"
 )
+_BARE_HOUR = re.compile(r"(?<=\s)(\d{1,2})[- ]?([AaPp][Mm])$")  # such as 11-AM
 _WORD = r"[^\d\s,/'-][^\d,/'-]{0,22}"
 _MARK = r"(?:[-/._年月년월] ?| | th[aá]?n?g )"
 _SPELLINGS = {
@@ -46,6 +48,7 @@ class Spelling(NamedTuple):
     numbers: tuple[str, ...]
     words: tuple[str, ...]
     seconds: float
+    zone_seconds: int
 
 
 def _seconds(time: re.Match[str]) -> float:
@@ -63,24 +66,26 @@ def time_of_day(cell: object) -> float | None:
 
 @lru_cache(maxsize=1 << 15)
 def spelling(text: str) -> Spelling | None:
-    """The parts of `text`, if it has the shape of a date. A time zone is dropped, not applied."""
+    """The parts of `text`, if it has the shape of a date."""
     if not 5 <= len(text) <= 60:
         return None
-    text, seconds = plain_text(text).lstrip("'=").strip('"'), 0.0
+    text = _BARE_HOUR.sub(r"\1:00 \2", plain_text(text).lstrip("'=").strip('"'))
+    seconds, zone = 0.0, 0
     if ":" in text and (time := _TIME.search(text)):
         text, seconds = text[: time.start()] + text[time.end() :], _seconds(time)
+        zone = zone_seconds(time[5], time[6])
     text = " ".join(text.split())
     for kind, pattern in _PATTERNS.items():
         if match := pattern.fullmatch(text):
             words = fold(re.sub(r"\d+", " ", text)).split() if kind.startswith("named") else []
             if kind.startswith("named") and not words:
                 continue
-            return Spelling(kind, tuple(filter(None, match.groups())), tuple(words), seconds)
+            return Spelling(kind, tuple(filter(None, match.groups())), tuple(words), seconds, zone)
     return None
 
 
 def _month(words: tuple[str, ...], months: dict[str, int]) -> int:
-    # From the end, because a weekday comes first, and Spanish "mar" is both.
+    # Search from the last word: a weekday comes first, and Spanish "mar" is Tuesday and March.
     joined = ("".join(words), "".join(words[:-1]))
     return next((months[word] for word in (*joined, *reversed(words)) if word in months), 0)
 
@@ -104,8 +109,8 @@ def _year(digits: str) -> int:
     if len(digits) == 2:
         return year + (2000 if 2000 + year <= dt.date.today().year + 5 else 1900)
     if len(digits) == 3:
-        return year + 1911  # Taiwan's exchange counts from the Republic
-    return year - 543 if 2400 < year < 2700 else year  # and Thailand's from the Buddha
+        return year + 1911  # Taiwan's calendar, whose year 1 is 1912
+    return year - 543 if 2400 < year < 2700 else year  # Thailand's is 543 years ahead
 
 
 def _moment(parts: Spelling, order: str, months: dict[tuple[str, ...], int]) -> dt.datetime | None:
@@ -138,13 +143,13 @@ def _gaps(dates: np.ndarray) -> np.ndarray:
 
 
 def _plausible(readings: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """`readings` without those that no calendar of observations would give."""
+    """Of the ways to order day, month and year, those that give sensibly spaced dates."""
     if len(readings) == 1 or any(len(_gaps(dates)) == 0 for dates in readings.values()):
         return readings
-    # A day taken for a year makes neighbouring rows a year apart.
+    # Drop an order that puts neighbouring rows a year apart: it has read the day as the year.
     dense = {o: d for o, d in readings.items() if np.median(np.abs(np.diff(d))) < 360 * _DAY}
     readings = dense or readings
-    # A month taken for a day makes years of monthly data into twelve days of each January.
+    # Drop an order that turns monthly data into 1 to 12 January of each year.
     even = {o: d for o, d in readings.items() if len(d) > 12 and _gaps(d).max() < 100}
     if even and all(_gaps(d).max() > 250 for o, d in readings.items() if o not in even):
         return even
@@ -153,7 +158,7 @@ def _plausible(readings: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _from_text(texts: list[str], options: ReadOptions, where: Callable[[str], str]) -> np.ndarray:
     if all(map(ISO_DATE.fullmatch, texts)):
-        with contextlib.suppress(ValueError):  # the slow way names the impossible date
+        with contextlib.suppress(ValueError):  # the parser below names the impossible date
             return np.array(texts, dtype="M8[us]")
     spelt = [parts for text in texts if (parts := spelling(text))]
     orders = ["year first"]
@@ -185,17 +190,24 @@ def _from_text(texts: list[str], options: ReadOptions, where: Callable[[str], st
             f"the order of day and month is ambiguous: {where(texts[at])} may be {one} or {other}; "
             f"pass {remedy}{flag('date_format')}"
         )
-    return first
+    return on_one_clock(first, np.array([parts.zone_seconds for parts in spelt]))
 
 
 def _from_format(texts: list[str], form: str, where: Callable[[str], str]) -> np.ndarray:
     moments = []
     for text in texts:
         try:
-            moments.append(dt.datetime.strptime(text, form).replace(tzinfo=None))
+            moments.append(dt.datetime.strptime(text, form))
         except (ValueError, re.error):
             raise InputError(f"{where(text)} does not match the date format {form!r}") from None
-    return np.array(moments, dtype="M8[us]")
+    return _local_times(moments)
+
+
+def _local_times(moments: Sequence[dt.date]) -> np.ndarray:
+    stamps = [pd.Timestamp(moment) for moment in moments]
+    local = np.array([stamp.tz_localize(None).to_datetime64() for stamp in stamps], "M8[us]")
+    ahead = [(stamp.utcoffset() or dt.timedelta()).total_seconds() for stamp in stamps]
+    return on_one_clock(local, np.array(ahead, int))
 
 
 def from_numbers(numbers: np.ndarray) -> np.ndarray | None:
@@ -208,10 +220,28 @@ def from_numbers(numbers: np.ndarray) -> np.ndarray | None:
             return None if dates.hasnans or (numbers % 1).any() else dates.to_numpy()
     if low > 3_000 and high > 15_000 and high < 80_000:
         return np.datetime64("1899-12-30", "us") + np.round(numbers * 86_400).astype("m8[s]")
-    for per_second in (1, 1e3, 1e6, 1e9):
+    # Some exports change from seconds to milliseconds part of the way down.
+    units = np.array([1, 1e3, 1e6, 1e9])
+    fits = (numbers[:, None] / units > 3e8) & (numbers[:, None] / units < 5e9)
+    if fits.any(axis=1).all():
+        return _from_unix_seconds(numbers / units[fits.argmax(axis=1)])
+    for per_second in units:
         if 3e8 < high / per_second < 5e9 and low / per_second > -3e9:
-            return np.round(numbers / per_second * 1e3).astype("M8[ms]").astype("M8[us]")
+            return _from_unix_seconds(numbers / per_second)
     return None
+
+
+def _from_unix_seconds(seconds: np.ndarray) -> np.ndarray:
+    return np.round(seconds * 1e3).astype("M8[ms]").astype("M8[us]")
+
+
+def of_usual_length(numbers: np.ndarray) -> np.ndarray:
+    """Which numbers to try as dates: all, unless a few odd ones sit among YYYYMMDD or YYYYMM."""
+    for scale in (10_000, 100):
+        usual = (numbers > _FIRST_YEAR * scale) & (numbers < _LAST_YEAR * scale)
+        if usual.mean() > 0.7:
+            return usual
+    return np.ones(len(numbers), bool)
 
 
 def as_number(cell: object) -> float | None:
@@ -255,6 +285,7 @@ def parse_dates(cells: np.ndarray, options: ReadOptions, place: Callable[[int], 
     dates = np.full(len(distinct), "NaT", dtype="M8[us]")
     texts: dict[str, int] = {}
     numbers: dict[int, float] = {}
+    typed: dict[int, dt.date] = {}
 
     def first_place(code: int) -> str:
         return place(int(np.argmax(codes == code)))
@@ -264,7 +295,7 @@ def parse_dates(cells: np.ndarray, options: ReadOptions, place: Callable[[int], 
 
     for code, cell in enumerate(distinct):
         if isinstance(cell, dt.date):
-            dates[code] = pd.Timestamp(cell).tz_localize(None).to_datetime64()
+            typed[code] = cell
         elif options.date_format:
             if re.search(r"\d", str(cell)):
                 texts[str(cell).removesuffix(".0")] = code
@@ -272,12 +303,16 @@ def parse_dates(cells: np.ndarray, options: ReadOptions, place: Callable[[int], 
             texts[cell] = code
         elif (number := as_number(cell)) is not None:
             numbers[code] = number
+    dates[list(typed)] = _local_times(list(typed.values()))
     if texts and options.date_format:
         dates[list(texts.values())] = _from_format(list(texts), options.date_format, where)
     elif texts:
         dates[list(texts.values())] = _from_text(list(texts), options, where)
-    if numbers and (converted := from_numbers(np.array(list(numbers.values())))) is not None:
-        dates[list(numbers)] = converted
+    if numbers:
+        values = np.array(list(numbers.values()))
+        usual = of_usual_length(values)
+        if (converted := from_numbers(values[usual])) is not None:
+            dates[np.array(list(numbers))[usual]] = converted
     known = np.flatnonzero(~np.isnat(dates))
     dates[known] = _undo_half_conversion(dates[known], lambda at: first_place(known[at]))
     return dates[codes]

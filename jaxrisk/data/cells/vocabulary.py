@@ -34,7 +34,8 @@ def _words(text: str) -> frozenset[str]:
 DATE_WORDS = _words(
     """date, dates, datetime, timestamp, time, day, period, month, week, dt, ds, trade date,
     trading date, trading day, observation date, time period, as of date, price date, nav date,
-    effective date, value date, exchange date, open time, date time, caldt, datadate, datum, zeit,
+    effective date, value date, exchange date, open time, date time, caldt, datadate, trddt,
+    datum, zeit,
     handelstag, fecha, data, dia, jour, séance, dato, päivä, päivämäärä, pvm, tarih, tanggal,
     tarikh, tarehe, ngày, дата, ημερομηνία, תאריך, التاريخ, تاريخ, تاریخ, तारीख, दिनांक, วันที่, 日期,
     交易日期, 时间, 日付, 日付け, 年月日, 날짜, 일자"""
@@ -46,11 +47,19 @@ COUNTER_WORDS = _words(", index, idx, id, n, no, nr, t, obs, row, rownames, unna
 TICKER_WORDS = _words(
     """ticker, tickers, symbol, symbols, isin, cusip, sedol, ric, permno, gvkey, secid, tic,
     ts code, code, stock code, instrument, security, stock, asset, símbolo, symbole, wkn, kod,
-    código, тикер, 代码, 股票代码, 銘柄コード, コード, 종목코드"""
+    código, тикер, 代码, 股票代码, 銘柄コード, コード, 종목코드, stkcd, permco, security code,
+    security id, scrip code, sc code, stock id, 证券代码"""
 )
+# Under these headings, whole numbers may be prices or flags as well as tickers.
+VAGUE_TICKER_WORDS = _words("stock, asset, security, instrument, code, kod, código")
+CLOCK_WORDS = _words("hour, hr, hh, h, he, hour ending, minute, min, hhmm, interval, bar, stunde")
 TOTAL_WORDS = _words(
     """total, totals, grand total, sum, average, mean, min, max, summe, gesamt, mittelwert, moyenne,
     totale, promedio, итого, 合计, 合計"""
+)
+SUMMARY_WORDS = TOTAL_WORDS | _words(
+    """low, high, lowest, highest, minimum, maximum, median, avg, count, std, stdev, std dev, sd,
+    standard deviation, variance, volatility, range, change, mínimo, máximo, média, tief, hoch"""
 )
 _ROLE_WORDS = {
     Role.ADJUSTED: """adj close, adjusted close, adjusted, close adj, close adjusted, adj,
@@ -63,7 +72,7 @@ _ROLE_WORDS = {
         päätöskurssi, zamknięcie, kurs zamknięcia, závěr, záró, záróár, închidere, kapanış,
         penutupan, tutup, đóng cửa, giá đóng cửa, закрытие, цена закрытия, закриття, κλείσιμο,
         סגירה, שער נעילה, إغلاق, الإغلاق, سعر الإغلاق, बंद, ราคาปิด, 收盘, 收盘价, 收盤, 收盤價, 收市,
-        終値, 종가""",
+        終値, 종가, clsprc""",
     Role.PRICE: """price, prices, last, px last, last trade, ltp, settle, settlement, nav,
         net asset value, mid, level, index level, index value, kurs, preis, zuletzt, letzter,
         dernier, cours, prix, último, precio, preço, cotação, cotización, prezzo, laatste, koers,
@@ -86,7 +95,7 @@ _ROLE_WORDS = {
         mínima, abertura, massimo, minimo, var, hoog, laag, otwarcie, najwyższy, najniższy, açılış,
         yüksek, düşük, fark, pembukaan, tertinggi, terendah, perubahan, откр, открытие, макс, мин,
         изм, 开盘, 开盘价, 最高, 最高价, 最低, 最低价, 高, 低, 涨跌幅,
-        始値, 高値, 安値, 시가, 고가, 저가""",
+        始値, 高値, 安値, 시가, 고가, 저가, opnprc, hiprc, loprc""",
 }
 _ROLES = {word: role for role, words in _ROLE_WORDS.items() for word in _words(words)}
 

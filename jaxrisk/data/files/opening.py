@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.data import options as limits
+from jaxrisk.data.cells.clocks import on_one_clock
 from jaxrisk.data.cells.grid import Grid
 from jaxrisk.data.files.text import text_grid
 from jaxrisk.data.options import ReadOptions, check_bytes, check_shape
@@ -124,7 +125,9 @@ def _workbook_grids(data: bytes, options: ReadOptions) -> dict[str, Grid]:
 
 def _typed_cells(column: pd.Series) -> np.ndarray:
     if pd.api.types.is_datetime64_any_dtype(column):
-        return column.dt.tz_localize(None).to_numpy("M8[us]")
+        local = column.dt.tz_localize(None).to_numpy("M8[us]")
+        ahead = np.nan_to_num((local - column.to_numpy("M8[us]")) / np.timedelta64(1, "s"))
+        return on_one_clock(local, ahead.astype(int))
     if pd.api.types.is_float_dtype(column) or pd.api.types.is_integer_dtype(column):
         return column.to_numpy(float, na_value=np.nan)
     cells = column.astype(object).where(column.notna(), "")

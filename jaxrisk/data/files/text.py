@@ -58,6 +58,12 @@ def _encoding(data: bytes) -> tuple[str, bool]:
     return next(page for page in ranked if _decodes(data, page)), True
 
 
+def decoded(data: bytes) -> str:
+    """Text in UTF-8, or in the encoding that its byte-order mark or its zero bytes show."""
+    encoding, guessed = _encoding(data)
+    return data.decode("utf-8" if guessed else encoding).lstrip("\ufeff")
+
+
 def _lines(data: bytes, encoding: str) -> Iterator[str]:
     for line in io.TextIOWrapper(io.BytesIO(data), encoding):
         # Joined files keep their byte-order marks, and DOS ended a file with Ctrl-Z.

@@ -1,12 +1,15 @@
 """Check returns that are passed in from Python, and give them one shape."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxrisk.data.series.foreign import as_pandas
+from jaxrisk.data.series.frequency import extended_index as extended_index
+from jaxrisk.data.series.screening import doubts_of_returns, warn_of
 from jaxrisk.errors import InputError, JaxriskWarning
 
 MAX_OBSERVATIONS = 5_000_000
@@ -14,7 +17,21 @@ MAX_SERIES = 200_000
 
 
 def as_series(data: Any, name: str | None = None) -> pd.Series:
-    """One series of finite returns in date order. An array is indexed by position."""
+    """One series of finite returns in date order. An array is indexed by position.
+
+    NaN before the first return, as `diff` leaves, is dropped. Doubtful values get a warning.
+    """
+    series = _checked_series(data, name)
+    _screen([series])
+    return series
+
+
+def _screen(series: Iterable[pd.Series]) -> None:
+    warn_of([doubt for returns in series for doubt in doubts_of_returns(returns)])
+
+
+def _checked_series(data: Any, name: str | None) -> pd.Series:
+    data = as_pandas(data)
     if isinstance(data, pd.DataFrame | Mapping) or np.ndim(data) == 2:
         columns = _columns(data)
         if len(columns) != 1:
@@ -34,41 +51,50 @@ def as_series(data: Any, name: str | None = None) -> pd.Series:
     name = name or ("returns" if series.name is None else str(series.name))
     if len(series) > MAX_OBSERVATIONS:
         raise InputError(f"{name} has {len(series):,} returns; the limit is {MAX_OBSERVATIONS:,}")
-    series = pd.Series(_numbers(series, name), _checked_index(series.index, name), name=name)
-    for kind, bad in (("NaN", series.isna()), ("an infinite value", np.isinf(series))):
-        if bad.any():
-            raise InputError(
-                f"{name} has {kind} at {label(series.index[bad.argmax()])} ({bad.sum()} in all); "
-                "returns must be finite, so drop or mend those rows"
-            )
-    return series
+    values, index = _numbers(series, name), _checked_index(series.index, name)
+    if not np.isfinite(values).all():
+        first = int(np.isnan(values).argmin())
+        values, index = values[first:], index[first:]
+        for kind, bad in (("NaN", np.isnan(values)), ("an infinite value", np.isinf(values))):
+            if bad.any():
+                raise InputError(
+                    f"{name} has {kind} at {label(index[bad.argmax()])} ({bad.sum()} in all); "
+                    "returns must be finite, so drop or mend those rows"
+                )
+    return pd.Series(values, index, name=name)
 
 
 def as_many(data: Any) -> tuple[dict[str, pd.Series], list[InputError]]:
     """Each usable series by name, and what is wrong with the others.
 
-    In a table of several, NaN marks a date on which a series has no return, as others do.
+    In a table, NaN marks a date on which a series has no return.
     """
+    data = as_pandas(data)
     if not (isinstance(data, pd.DataFrame | Mapping) or np.ndim(data) == 2):
         series = as_series(data)
         return {str(series.name): series}, []
     columns = _columns(data)
-    padded = len(columns) > 1 and not isinstance(data, Mapping)
+    padded = not isinstance(data, Mapping)
     usable, problems = {}, []
     for name, column in columns.items():
         try:
-            usable[name] = as_series(_present(column, name) if padded else column, name)
+            usable[name] = _checked_series(_present(column, name) if padded else column, name)
         except InputError as problem:
             problems.append(problem)
+    _screen(usable.values())
     return usable, problems
 
 
 def as_table(data: Any) -> pd.DataFrame:
     """Several series on the same dates, as a portfolio model needs them."""
-    columns = {name: as_series(column, name) for name, column in _columns(data).items()}
+    columns = {name: _checked_series(column, name) for name, column in _columns(data).items()}
     first = next(iter(columns.values()))
-    if not all(column.index.equals(first.index) for column in columns.values()):
-        raise InputError("the series have different dates; read them together with align=True")
+    for column in (c for c in columns.values() if not c.index.equals(first.index)):
+        raise InputError(
+            f"{first.name} and {column.name} have different dates, or one begins with more NaN; "
+            "keep the dates that they share, or read them together with align=True"
+        )
+    _screen(columns.values())
     return pd.DataFrame(columns)
 
 
@@ -87,23 +113,8 @@ def label(date: Any) -> str:
     return f"position {date}"
 
 
-def extended_index(index: pd.Index, steps: int) -> pd.Index:
-    """`index` and `steps` dates after it. Those are a guess: holidays are not known."""
-    if not isinstance(index, pd.DatetimeIndex):
-        return index.append(pd.Index(index[-1] + np.arange(1, steps + 1)))
-    recent = index[-60:]
-    spacing = (recent[1:] - recent[:-1]).median()
-    offset: Any = spacing
-    if pd.Timedelta(hours=20) < spacing < pd.Timedelta(days=3):
-        offset = pd.offsets.CustomBusinessDay(weekmask=[d in recent.day_of_week for d in range(7)])
-    elif pd.Timedelta(days=27) < spacing < pd.Timedelta(days=32):
-        offset = pd.offsets.MonthEnd() if recent.is_month_end.all() else pd.DateOffset(months=1)
-    return index.append(
-        pd.DatetimeIndex([index[-1] + offset * k for k in range(1, steps + 1)]).as_unit(index.unit)
-    )
-
-
 def _columns(data: Any) -> dict[str, Any]:
+    data = as_pandas(data)
     if isinstance(data, pd.Series):
         data = data.to_frame()
     if not isinstance(data, pd.DataFrame | Mapping):
@@ -117,7 +128,9 @@ def _columns(data: Any) -> dict[str, Any]:
 
 
 def _present(column: pd.Series, name: str) -> pd.Series:
-    present = np.flatnonzero(column.notna())
+    present = np.flatnonzero(pd.notna(column.to_numpy()))
+    if len(present) == len(column):
+        return column
     if len(present) and (gaps := present[-1] - present[0] + 1 - len(present)):
         first = column.index[present[np.argmax(np.diff(present) > 1)] + 1]
         message = f"{name} has NaN on {gaps:,} dates, first at {label(first)}; they are skipped"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.data.series.checks import label
+from jaxrisk.data.series.foreign import as_pandas, with_text_names
 from jaxrisk.errors import InputError, JaxriskWarning, unknown
 
 # These inputs are variances, whichever model reads them.
@@ -22,6 +23,7 @@ _OVERDUE = 1.6
 
 def as_inputs(inputs: Any) -> pd.DataFrame:
     """A table with a named column for each input."""
+    inputs = as_pandas(inputs)
     if isinstance(inputs, pd.Series):
         inputs = inputs.to_frame("x" if inputs.name is None else inputs.name)
     elif isinstance(inputs, Mapping | np.ndarray):
@@ -33,7 +35,7 @@ def as_inputs(inputs: Any) -> pd.DataFrame:
         raise InputError(
             f"inputs must be a DataFrame with a column for each input; got {inputs!r:.60}"
         )
-    table = inputs.rename(columns=str)
+    table = with_text_names(inputs)
     if table.columns.has_duplicates:
         raise InputError(f"two inputs are called {table.columns[table.columns.duplicated()][0]!r}")
     return table
@@ -42,7 +44,7 @@ def as_inputs(inputs: Any) -> pd.DataFrame:
 def by_series(inputs: Any, names: Collection[str]) -> dict[str, pd.DataFrame]:
     """Each series' table of inputs, from one table for all or a dict of tables by series."""
     if isinstance(inputs, Mapping):
-        own = {str(name): table for name, table in inputs.items()}
+        own = {str(name): as_pandas(table) for name, table in inputs.items()}
         if own.keys() & names or any(isinstance(t, pd.DataFrame) for t in own.values()):
             if not own.keys() & names:
                 raise unknown("series in the inputs:", next(iter(own)), list(names)[:20])

@@ -70,7 +70,7 @@ def are_prices(values: pd.Series, heading: str, role: Role) -> bool:
     if says_returns and not (is_steady and negative == 0 and level > 0.5 and not is_short):
         return False
     spread = np.median(np.abs(numbers - np.median(numbers)))
-    # Gross returns are positive and steady too, but each forgets the one before.
+    # Gross returns (1 + r) are positive too, but unlike prices they jump about their median.
     is_gross = negative == 0 and abs(level - 1) < 0.02 and steps > 0.8 * spread > 0
     if is_gross and is_steady and len(numbers) >= 40:
         reason = "look like gross returns, from which 1 must be subtracted, or like a pegged price"

@@ -1,14 +1,19 @@
 """Signs of errors in the data. They are pointed out, never corrected."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
 from jaxrisk.data.cells.dates import show_date
+from jaxrisk.errors import JaxriskWarning
 
 STALE_RUN = 10  # returns of zero in a row
 _SPIKE_SIZES = 8  # in typical moves, for a move that the next one takes back
 _JUMP_SIZES = 25
 _JUMP_PERCENT = 60  # a split of two for one is 69
+_FEWEST_TO_JUDGE = 20
+_MOST_WARNINGS = 10
 
 
 def _when(returns: pd.Series, position: int | np.integer) -> str:
@@ -26,7 +31,7 @@ def _bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
     sizes = returns.abs()
     if not sizes.any():
         return None
-    # In a crisis large moves come together, so each is held against its neighbours as well.
+    # Large moves cluster in a crisis, so a typical move is also measured on the nearby days.
     nearby = sizes.rolling(21, center=True, min_periods=1).quantile(0.7).to_numpy()
     typical = np.maximum(nearby, sizes[sizes > 0].median())
     smaller = np.minimum(np.abs(values[:-1]), np.abs(values[1:]))
@@ -43,12 +48,13 @@ def _bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
 
 
 def _stale_runs(returns: pd.Series) -> str | None:
-    edges = np.diff(np.concatenate([[0], returns.to_numpy() == 0, [0]]).astype(int))
-    runs = zip(np.flatnonzero(edges > 0), np.flatnonzero(edges < 0), strict=True)
+    edges = np.diff(np.concatenate([[0], returns.to_numpy() == 0, [0]]))
+    starts, ends = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0)
+    long = ends - starts >= STALE_RUN
+    runs = zip(starts[long], ends[long], strict=True)
     found = [
         f"{end - start} zero returns from {_when(returns, start)} to {_when(returns, end - 1)}"
         for start, end in sorted(runs, key=lambda run: run[0] - run[1])
-        if end - start >= STALE_RUN
     ]
     return f"stale prices: {_some(found)}" if found else None
 
@@ -56,3 +62,46 @@ def _stale_runs(returns: pd.Series) -> str | None:
 def doubts(returns: pd.Series, from_prices: bool) -> list[str]:
     found = (_bad_ticks(returns, from_prices), _stale_runs(returns))
     return [f"{returns.name}: {doubt}" for doubt in found if doubt]
+
+
+def _not_returns(values: np.ndarray) -> str | None:
+    """What the values look like, if not returns. A large mean alone is no such sign."""
+    if len(values) < _FEWEST_TO_JUDGE:
+        return None
+    level = values.mean()
+    step, spread = np.abs(np.diff(values)).mean(), np.abs(values - level).mean()
+    positive = values.min() > 0
+    # (step / spread)^2 is about 2 for returns, and about 6 / n for n points of a random walk.
+    wanders = step < spread * np.sqrt(np.clip(45 / len(values), 0.1, 0.5))
+    if positive and not wanders:
+        for one in (1, 100):
+            if abs(level / one - 1) < 0.03 and spread < 0.15 * one:
+                return f"gross returns, or a pegged price; if they are returns, subtract {one}"
+    if positive and (wanders or step < level / 30):
+        return (
+            "prices or log prices, not returns; pass 100 * np.log(prices).diff(), or the "
+            "differences of log prices"
+        )
+    if wanders:
+        return "cumulated returns or log prices, as each is close to the last; pass the differences"
+    return None
+
+
+def doubts_of_returns(returns: pd.Series) -> list[str]:
+    """Of values that were passed as returns. A constant series is left to the caller."""
+    values = returns.to_numpy()
+    if not len(values) or values.min() == values.max():
+        return []
+    kind = _not_returns(values)
+    found = (kind and f"the values look like {kind}", _stale_runs(returns))
+    return [f"{returns.name}: {doubt}" for doubt in found if doubt]
+
+
+def warn_of(messages: list[str]) -> None:
+    """The first few, and a count of the rest."""
+    if len(messages) > _MOST_WARNINGS + 1:
+        rest = len(messages) - _MOST_WARNINGS
+        last = f"{rest} more warnings of bad ticks, stale prices or the like are not shown"
+        messages = [*messages[:_MOST_WARNINGS], last]
+    for message in messages:
+        warnings.warn(message, JaxriskWarning, 4)

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.data.cells import vocabulary
-from jaxrisk.data.cells.dates import as_number, from_numbers, is_ordered, parse_dates, time_of_day
+from jaxrisk.data.cells.dates import (
+    as_number,
+    from_numbers,
+    is_ordered,
+    of_usual_length,
+    parse_dates,
+    time_of_day,
+)
 from jaxrisk.data.cells.grid import Kind, cell_text, is_filled, spread
 from jaxrisk.data.cells.vocabulary import fold, is_date_word, key, role_of
 from jaxrisk.data.options import ReadOptions, flag
@@ -58,11 +65,12 @@ def _holds_numeric_dates(layout: Layout, column: int) -> bool:
     if column > 2 and len(layout.kinds) > 30 and not is_date_word(heading):
         return False
     numbers = _numbers(layout, column)
+    numbers = numbers[of_usual_length(numbers)] if len(numbers) else numbers
     if len(numbers) == 0 or (dates := from_numbers(numbers)) is None:
         return False
     if is_date_word(heading):
         return bool(numbers.min() > 3000)
-    # Without a heading to say so, the numbers must also behave as dates do.
+    # With no heading such as Date, they must be YYYYMMDD or YYYYMM, or a sorted first column.
     spelt = 1.6e7 < numbers.min() < 2.2e7 or 1.6e5 < numbers.min() < 2.2e5
     if len(numbers) < 5 or (numbers % 1).any():
         return False

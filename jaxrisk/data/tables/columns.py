@@ -76,4 +76,6 @@ class Table:
                 f"({self.row_word}s {rows[first] + 1} and {rows[second] + 1}); keep the first or "
                 f"the last with {flag('duplicates')}, or, if the rows are of several series, "
                 f"name their column with {flag('series_column')}"
+                + "; if the clocks went back then, give the times with their offsets or in UTC"
+                * (series.index[first] != series.index[first].normalize())
             )

@@ -9,16 +9,17 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from jaxrisk.data.cells.dates import as_number
 from jaxrisk.data.cells.grid import Kind, cell_text, is_filled, spread
 from jaxrisk.data.cells.numerals import proven_marks
-from jaxrisk.data.cells.vocabulary import TOTAL_WORDS, is_date_word, key
+from jaxrisk.data.cells.vocabulary import is_date_word
 from jaxrisk.data.files.opening import file_stem, open_grids
 from jaxrisk.data.options import ReadOptions, flag
 from jaxrisk.data.tables import calendars
+from jaxrisk.data.tables.calendar_grids import refuse_calendar_grid
 from jaxrisk.data.tables.columns import Column, Table
 from jaxrisk.data.tables.layout import Layout, find_layout
-from jaxrisk.data.tables.long_tables import row_labels, series_keys, widened
+from jaxrisk.data.tables.long_tables import row_labels, series_keys, widened, without_codes
+from jaxrisk.data.tables.undated import undated_rows
 from jaxrisk.errors import InputError, JaxriskWarning
 
 
@@ -65,28 +66,8 @@ def _unique_headings(layout: Layout, columns: list[int]) -> dict[int, tuple[str,
     return names
 
 
-def _undated_rows(layout: Layout, values: list[int], counters: list[int]) -> np.ndarray:
-    """The rows of a table without dates, oldest first, less its totals and footnotes."""
-    grid, last = layout.grid, len(layout.grid) - 1
-
-    def is_footer(row: int) -> bool:
-        texts, kinds = grid.texts(row), grid.kinds([row])[0]
-        garbled = any(texts[j].lstrip("-+.")[:1].isdigit() for j in values)
-        is_total = any(key(text) in TOTAL_WORDS for text in texts)
-        return is_total or not (Kind.NUMBER in kinds[values] or garbled)
-
-    while last > layout.first_row and is_footer(last):
-        last -= 1
-    rows = np.arange(layout.first_row, last + 1)
-    for j in counters:
-        first, final = (as_number(grid.columns[j][row]) or 0 for row in rows[[0, -1]])
-        if first > final and is_date_word(layout.headings[j]):
-            return rows[::-1]
-    return rows
-
-
 def _doubt_labels(column: Column) -> None:
-    """Dates that were not understood would hide that the newest row comes first."""
+    """Warn of labels that may be dates in an unknown form, as the rows may be newest first."""
     texts = [cell_text(cell) for cell in column.cells[column.rows[:50]]]
     if len(set(texts)) == len(texts) and all(any(map(str.isdigit, text)) for text in texts):
         warnings.warn(
@@ -127,7 +108,7 @@ def _wide_table(layout: Layout, stem: str, options: ReadOptions) -> tuple[Table,
             known = np.flatnonzero(~np.isnat(all_dates))
             rows, dates = first + known, all_dates[known]
         else:
-            rows, dates = _undated_rows(layout, values, counters), None
+            rows, dates = undated_rows(layout, values, counters), None
         passed_over = max(0, used - len(rows)) if len(dated_by) < 2 else 0
         for j in members:
             columns[j] = Column(*names[j], grid.columns[j], rows, dates, passed_over)
@@ -149,6 +130,7 @@ def _wide_table(layout: Layout, stem: str, options: ReadOptions) -> tuple[Table,
 
 def open_table(path: str | os.PathLike[str], options: ReadOptions, *, widen: bool = True) -> Table:
     layout = _choose_sheet(path, options)
+    refuse_calendar_grid(layout)
     table, by_position = _wide_table(layout, file_stem(path), options)
     if not widen:
         return table
@@ -158,7 +140,7 @@ def open_table(path: str | os.PathLike[str], options: ReadOptions, *, widen: boo
         keys = [by_position[j]]
     else:
         raise InputError(f"column {options.series_column!r} holds no names of series")
-    table = widened(table, keys) if keys else table
+    table = widened(table, keys) if keys else without_codes(table)
     if not table.columns:
         raise InputError("there is no column of numbers")
     return table

@@ -7,6 +7,7 @@ import numpy as np
 from jaxrisk.data.cells.grid import Grid, Kind, is_filled, kind_of, spread
 from jaxrisk.data.cells.vocabulary import TICKER_WORDS, Role, is_date_word, key, role_of
 from jaxrisk.data.options import flag
+from jaxrisk.data.tables.blocks import first_block
 from jaxrisk.errors import InputError
 
 _MOST_TITLE_ROWS = 500
@@ -44,7 +45,7 @@ def _column_kinds(grid: Grid, first_row: int) -> list[Kind]:
     kinds = []
     for cells, sample in zip(grid.columns, _sample(grid, first_row).T, strict=True):
         counts = np.bincount(sample, minlength=len(Kind))
-        if counts[Kind.NUMBER :].sum() < 10:  # a sparse column may slip through the sample
+        if counts[Kind.NUMBER :].sum() < 10:  # the sampled rows may miss a sparse column
             filled = cells[first_row:][is_filled(cells[first_row:])]
             found = [kind_of(cell) for cell in filled[spread(len(filled), 1000)].tolist()]
             counts = np.bincount(np.array(found, int), minlength=len(Kind))
@@ -118,7 +119,7 @@ def _heading_row(rows: dict[int, list[str]], values: list[int]) -> int | None:
 
 
 def _instruments(rows: list[list[str]], headings: list[str], values: list[int]) -> list[str]:
-    """The names in another row of headings, if it is marked as tickers or tells twins apart."""
+    """Each column's ticker, from a row labelled Ticker or one that tells equal headings apart."""
     twins = len({headings[j] for j in values}) < len(values)
     for texts in sorted(reversed(rows), key=lambda texts: key(texts[0]) not in TICKER_WORDS):
         filled = _fill_right(texts)
@@ -129,7 +130,7 @@ def _instruments(rows: list[list[str]], headings: list[str], values: list[int]) 
 
 
 def _check_widths(grid: Grid, first_row: int, heading_width: int) -> None:
-    """Refuse lines whose fields have slid out from under their headings."""
+    """Refuse a line with more fields than headings, as an unquoted 1,234.5 gives."""
     assert grid.widths is not None
     slid = np.zeros(len(grid), bool)
     for cells in grid.columns[heading_width:]:
@@ -178,6 +179,7 @@ def find_layout(grid: Grid) -> Layout:
         raise InputError("there are no rows of numbers")
     grid = _upright(grid)
     first_row = 0 if grid.headings is not None else _first_data_row(grid)
+    grid = grid if grid.headings is not None else first_block(grid, first_row)
     kinds = _column_kinds(grid, first_row)
     values = [j for j, kind in enumerate(kinds) if kind is Kind.NUMBER]
     above = range(max(0, first_row - _MOST_TITLE_ROWS), first_row)
@@ -190,7 +192,7 @@ def find_layout(grid: Grid) -> Layout:
             below = (texts[j] for texts in rows.values() if is_date_word(texts[j]))
             headings[j] = next(below, headings[j])
         if kind is Kind.WORD and role_of(headings[j]) >= Role.CLOSE:
-            kinds[j] = Kind.NUMBER  # so that its text is reported, not passed over
+            kinds[j] = Kind.NUMBER  # text in a column of closes is then an error, not a label
     values = [j for j in values if not is_date_word(headings[j])]
     others = list(rows.values())
     if row == first_row - 2 and not any(_instruments(others, headings, values)):

@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.data.cells.grid import cell_text
-from jaxrisk.data.cells.vocabulary import TICKER_WORDS, Role, key, role_of
+from jaxrisk.data.cells.vocabulary import (
+    CLOCK_WORDS,
+    TICKER_WORDS,
+    VAGUE_TICKER_WORDS,
+    Role,
+    key,
+    role_of,
+)
 from jaxrisk.data.tables.columns import Column, Table
 
 
@@ -15,21 +22,56 @@ def row_labels(column: Column) -> np.ndarray:
     return np.array([cell_text(cell) for cell in distinct], dtype=object)[codes]
 
 
+def _is_whole(column: Column) -> bool:
+    return all(cell_text(cell).isdecimal() for cell in column.cells[column.rows[:100]])
+
+
 def _codes(table: Table) -> list[Column]:
-    """The columns of tickers that are numbers. A heading such as Stock may also be of prices."""
+    """The columns of whole numbers that are headed as tickers."""
     named = [c for c in table.columns if key(c.heading) in TICKER_WORDS and len(table.columns) > 1]
-    return [c for c in named if all(cell_text(x).isdecimal() for x in c.cells[c.rows[:100]])]
+    return list(filter(_is_whole, named))
+
+
+def _unnamed_codes(table: Table) -> list[Column]:
+    """The columns of whole numbers, under any heading, that tell apart the rows of each date."""
+    first = table.columns[0]
+    if first.dates is None or len(table.columns) < 2:
+        return []
+    if pd.Index(first.dates).duplicated().mean() <= 0.1:
+        return []
+    found = []
+    for column in table.columns:
+        if role_of(column.heading) or key(column.heading) in CLOCK_WORDS:
+            continue
+        if column.rows is first.rows and _is_whole(column):
+            pairs = pd.DataFrame({"date": first.dates, "code": row_labels(column)})
+            if pairs.duplicated().mean() < 0.01 and pairs["code"].nunique() <= len(pairs) / 3:
+                found.append(column)
+    return found
+
+
+def without_codes(table: Table) -> Table:
+    """A table of one instrument, without a column that only repeats its numeric ticker."""
+
+    def is_ticker(column: Column) -> bool:
+        text = cell_text(column.cells[column.rows[0]]) if len(column.rows) else ""
+        looks_so = key(column.heading) in TICKER_WORDS or (len(text) > 3 and text[0] == "0")
+        return looks_so and text.isdecimal() and len(set(row_labels(column))) == 1
+
+    kept = [column for column in table.columns if not is_ticker(column)]
+    return replace(table, columns=kept or table.columns)
 
 
 def series_keys(table: Table) -> list[Column]:
     """The columns that say which series a row belongs to; none, unless the table is long."""
     first = table.columns[0]
-    coded = _codes(table)
+    coded = list(dict.fromkeys([*_codes(table), *_unnamed_codes(table)]))
     candidates = [c for c in [*table.labels, *coded] if c.rows is first.rows]
     candidates.sort(key=lambda c: key(c.heading) not in TICKER_WORDS)
     labels = {c: pd.factorize(row_labels(c))[0] for c in candidates}
     labels = {c: codes for c, codes in labels.items() if 0 < codes.max(initial=0) < len(codes) / 2}
-    keys = [c for c in labels if key(c.heading) in TICKER_WORDS and c not in coded][:1]
+    vague = [c for c in coded if key(c.heading) in VAGUE_TICKER_WORDS]
+    keys = [c for c in labels if key(c.heading) in TICKER_WORDS and c not in vague][:1]
     if first.dates is None:
         return keys
 
@@ -48,9 +90,9 @@ def series_keys(table: Table) -> list[Column]:
 def widened(table: Table, keys: list[Column]) -> Table:
     """A long table with a column for each series."""
     labels = [row_labels(column) for column in keys]
-    # In a fully melted table, one of the keys holds Open, Close and so on.
+    # With one value on each row, a key column may name the field: Open, Close and so on.
     holds_fields = [any(role_of(text) >= Role.CLOSE for text in set(found)) for found in labels]
-    identifiers = [*keys, *_codes(table)]
+    identifiers = [*keys, *_codes(table), *_unnamed_codes(table)]
     values = [column for column in table.columns if column not in identifiers]
     groups = pd.DataFrame(dict(enumerate(labels))).groupby(list(range(len(keys))), sort=False)
     columns = []

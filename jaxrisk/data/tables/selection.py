@@ -79,7 +79,7 @@ def _close_by_behaviour(table: Table, columns: list[Column]) -> Column | None:
 
 def _roles(fields: list[str]) -> list[Role]:
     roles = [role_of(field) for field in fields]
-    # LOW, OPEN and NAV are tickers too, unless the other headings are a vendor's as well.
+    # LOW, OPEN and NAV are also tickers. Take them so if most other headings name no field.
     short = [
         bool(role) and f.isupper() and len(f) <= 4 for f, role in zip(fields, roles, strict=True)
     ]

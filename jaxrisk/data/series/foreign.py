@@ -1,0 +1,29 @@
+"""Tables and columns of polars and Arrow, as those of pandas."""
+
+import sys
+from typing import Any
+
+import pandas as pd
+
+
+def as_pandas(data: Any) -> Any:
+    """With their names, and indexed by their column of dates if they have one. Others pass."""
+    if _is(data, "polars", "LazyFrame"):
+        data = data.collect()
+    if _is(data, "polars", "Series"):
+        return data.to_pandas().rename(data.name or None)
+    if not (_is(data, "polars", "DataFrame") or _is(data, "pyarrow", "Table")):
+        return data
+    table = data.to_pandas(date_as_object=False)
+    dated = [name for name in table if pd.api.types.is_datetime64_any_dtype(table[name])]
+    return table.set_index(dated[0]) if len(dated) == 1 else table
+
+
+def with_text_names(table: pd.DataFrame) -> pd.DataFrame:
+    """Each column under one string. A name of two levels becomes the text of its tuple."""
+    return table.set_axis([str(name) for name in table.columns], axis=1)
+
+
+def _is(data: Any, module: str, name: str) -> bool:
+    """Without importing the module: no instance exists until someone else has."""
+    return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))

@@ -1,0 +1,67 @@
+"""Tables that spread one series over a calendar, such as a row a day and a column a month."""
+
+import itertools
+import re
+
+from jaxrisk.data.cells.grid import Kind
+from jaxrisk.data.cells.months import english_months, other_months
+from jaxrisk.data.cells.vocabulary import fold, role_of
+from jaxrisk.data.tables.blocks import period_of
+from jaxrisk.data.tables.layout import Layout
+from jaxrisk.errors import InputError
+
+
+def refuse_calendar_grid(layout: Layout) -> None:
+    """Read down a column, such a table would give returns that skip or run through the months."""
+    grid, first = layout.grid, layout.first_row
+    if len(grid.columns) < 3:
+        return
+    cells = grid.columns[0][first : first + 31].tolist()
+    down = [text for cell in cells if (text := str(cell).removesuffix(".0"))]
+    across = [heading for heading in layout.headings[1:] if heading]
+    if not across and down:  # headings that are numbers pass for the first row of data
+        across = [text for text in grid.texts(first)[1:] if text]
+    is_dated = layout.kinds[0] is Kind.DATE
+    if is_dated and period_of(down[0]) == "month" and _counts_to(across, range(28, 32)):
+        found = "months by days"
+    elif Kind.DATE in layout.kinds:
+        return
+    elif (rows := _numbered(down)) and (_are_months(across) or _counts_to(across, range(12, 13))):
+        if rows == "days" and len(grid) - first > 40 and not _are_months(across):
+            return  # twelve numbered series, with a counter of days
+        found = f"{rows} by months"
+    elif (columns := _numbered(across)) and _are_months(down):
+        found = f"months by {columns}"
+    else:
+        return
+    raise InputError(
+        f"the table is a grid of {found}, which is not read; save it with one row for each date, "
+        "as a column of dates and a column of values"
+    )
+
+
+def _counts_to(texts: list[str], ends: range) -> bool:
+    numbers = [int(text) for text in texts if text.isdecimal()]
+    return len(numbers) in ends and numbers == list(range(1, len(numbers) + 1))
+
+
+def _numbered(texts: list[str]) -> str | None:
+    """Whether most of the texts are "days" of a month, or "years"."""
+    numbers = [int(text) for text in texts if text.isdecimal()]
+    if len(numbers) < max(1, len(texts) / 2):
+        return None
+    if all(1 <= number <= 31 for number in numbers):
+        return "days"
+    return "years" if all(period_of(str(number)) == "year" for number in numbers) else None
+
+
+def _are_months(texts: list[str]) -> bool:
+    """Whether most are names of months in one language. The rest may be totals."""
+    words = [re.sub(r"[\d ]", "", fold(text)) for text in texts if not role_of(text)]
+    if sum(map(bool, words)) < 2:
+        return False
+    for months in itertools.chain([english_months()], other_months()):
+        found = [months[word] for word in words if word in months]
+        if len(set(found)) >= 2 and len(found) > len(texts) / 2:
+            return True
+    return False
