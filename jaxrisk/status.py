@@ -37,7 +37,7 @@ MEANINGS = {
     "stale_data": "the window holds a long run of identical returns",
     "es_undefined": "the fitted tail is too heavy to have a mean, so ES is infinite",
     "fallback": "the fit or its forecast failed, and the last good parameters were used",
-    "implausible": "the forecast was absurd beside the window's returns; the last good one stands",
+    "implausible": "the forecast is absurd for its window; in a backtest the last good one stands",
     "constant_window": "all returns in the window are equal; the last good forecast stands",
     "failed": "no start gave a finite likelihood; in a backtest the last good forecast stands",
 }

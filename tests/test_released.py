@@ -19,6 +19,8 @@ HERE = Path(__file__).parent
 INTERFACE = json.loads((HERE / "released" / "interface.json").read_text())
 NUMBERS = json.loads((HERE / "released" / "numbers.json").read_text())
 QUICK = ("hs", "ewma", "gjr-std", "gjr-std+gpd", "ms2-garch-norm", "gev", "dcc", "mvnormal")
+# A year was 252 returns whatever their dates. It now follows them, and 252 may still be passed.
+NOW_FROM_THE_DATES = {"return_levels": "days_per_year"}
 
 
 def assert_accepts(now, then):
@@ -42,6 +44,8 @@ def test_a_class_keeps_what_the_manual_showed(name):
     for member, then in INTERFACE["members"][name].items():
         assert member in now
         if then is not None:
+            changed = NOW_FROM_THE_DATES.get(member)
+            then = [[n, how, "None" if n == changed else default] for n, how, default in then]
             assert_accepts(now[member], then)
 
 

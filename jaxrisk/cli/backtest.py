@@ -14,20 +14,6 @@ if TYPE_CHECKING:
     from jaxrisk.rolling.run import Run
 
 _DEFAULT_MODELS = ["gjr-std", "ms2-gjr-std"]
-_SHOWN = [
-    "n",
-    "hits",
-    "violation_ratio",
-    "uc_p",
-    "cc_p",
-    "dq_p",
-    "quantile_loss",
-    "fz0",
-    "basel_zone",
-    "flagged",
-    "verdict",
-    "reason",
-]
 _SETTINGS = (
     "window",
     "expanding",
@@ -121,15 +107,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _show(results: "Run") -> None:
-    from jaxrisk.evaluation.verdict import short_sample_note
+    from jaxrisk.evaluation.verdict import OVERVIEW
 
     summary, latest = results.summary(), results.latest()
     keys = ["series", "model", "horizon", "level"]
     print("Backtest (lower quantile_loss and fz0 are better; a small p rejects the model)")
-    print(table(summary[[name for name in keys + _SHOWN if name in summary]]))
-    print("The verdict rests on exact and simulated p-values, and on a test of the ES.")
-    if note := short_sample_note(summary):
-        print(f"jaxrisk: note: {note}", file=sys.stderr)
+    print(table(summary[keys + OVERVIEW]))
+    print("verdict_p joins the four p-values before it, and a model fails if it is at most 0.05.")
     print("\nNext VaR and ES")
     measures = [name for name in latest if name.startswith(("var", "es"))]
     print(table(latest[[*keys, "origin", "date", *measures, "status"]]))

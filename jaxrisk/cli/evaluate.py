@@ -17,8 +17,6 @@ DEFAULT_LEVEL = 0.01
 REALIZED_HEADINGS = ("realized", "realised", "return", "returns", "pnl", "p&l", "actual")
 LABELS = ("series", "model", "status")
 OPTIONAL_NUMBERS = ("horizon", "level", "mean", "volatility", "pit", "log_score")
-OVERVIEW = ["n", "hits", "violation_ratio", "uc_exact_p", "cc_exact_p", "dq_sim_p", "z1_p"]
-OVERVIEW += ["quantile_loss", "fz0", "basel_zone", "verdict", "reason"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -177,7 +175,7 @@ def run(args: argparse.Namespace) -> None:
     from jaxrisk.evaluation import compare, summarise
     from jaxrisk.evaluation.battery import FURTHER_TESTS
     from jaxrisk.evaluation.summary import KEYS
-    from jaxrisk.evaluation.verdict import short_sample_note
+    from jaxrisk.evaluation.verdict import OVERVIEW, short_sample_note
 
     if args.out and Path(args.out).resolve() == Path(args.file).resolve():
         raise InputError(f"--out would overwrite the forecasts in {args.file}")

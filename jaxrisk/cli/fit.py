@@ -56,6 +56,7 @@ def _without_collection() -> Iterator[None]:
 def _fit_and_print(args: argparse.Namespace) -> None:
     import pandas as pd
 
+    from jaxrisk.data.series.checks import label
     from jaxrisk.inference.fitting import fit
     from jaxrisk.risk.request import Request
 
@@ -72,7 +73,10 @@ def _fit_and_print(args: argparse.Namespace) -> None:
         each = {name: result.forecast(weights=w, **wanted) for name, w in portfolios.items()}
         forecast = pd.concat(each, names=["portfolio"]).reset_index(level=0)
     if args.json:
-        record = result.record() | {"forecast": forecast.to_dict("records")}
+        dates = {
+            n: forecast[n].map(label) for n in ("origin", "date") if forecast[n].dtype.kind == "M"
+        }
+        record = result.record() | {"forecast": forecast.assign(**dates).to_dict("records")}
         print(json.dumps(_without_nan(record), indent=1))
     else:
         print(result.summary(), "Forecast from the last date", sep="\n\n")

@@ -10,6 +10,7 @@ from jaxrisk.evaluation.coverage import coverage_tests
 from jaxrisk.evaluation.durations import duration_test, first_failure_test
 from jaxrisk.evaluation.dynamic_quantile import dq_test
 from jaxrisk.evaluation.es_regression import es_regression_tests
+from jaxrisk.evaluation.joint import joint_p, smallest_p
 from jaxrisk.evaluation.losses import fz0_loss, quantile_loss
 from jaxrisk.evaluation.pit import pit_tests
 from jaxrisk.evaluation.sample import Row, Sample, mean_or_nan
@@ -102,12 +103,14 @@ class Battery:
         starts = [(sample.n - 1 - back) % horizon for back in range(min(horizon, sample.n))]
         subsamples = [sample.days(slice(start, None, horizon)) for start in starts]
         row["basel_zone"] = basel_zone(subsamples[0].hits, subsamples[0].n, sample.level)
-        row |= self._combined([self._test(subsample) for subsample in subsamples])
+        results = [self._test(subsample) for subsample in subsamples]
+        row |= self._combined(results)
+        worst = min(zip(subsamples, results, strict=True), key=lambda pair: smallest_p(pair[1]))
         unreliable = unreliable_p_values(row, subsamples, self.dq_lags)
         row["unreliable"] = " ".join(unreliable)
         # More data would not mend the duration test.
         row["short_sample"] = any(name != "duration_p" for name in unreliable)
-        return row | verdict(row, sample.n * sample.level / horizon)
+        return row | verdict(row, len(results) * joint_p(*worst), sample.n * sample.level / horizon)
 
     def _test(self, sample: Sample) -> Row:
         """The tests on forecasts that do not overlap. One that cannot be run adds nothing."""

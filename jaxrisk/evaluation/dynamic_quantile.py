@@ -102,4 +102,5 @@ def dq_test(sample: Sample, lags: int = 4, squared_return: bool = False) -> Row:
         "dq_stat": explained / variance,
         "dq_p": chdtrc(len(design), explained / variance),
         "dq_sim_p": NullLaw.simulated(null / variance).p_value(explained / variance),
+        "dq_null": null / variance,  # for the verdict; it is no column
     }

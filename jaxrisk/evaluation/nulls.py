@@ -18,6 +18,8 @@ DRAWS = 1999
 # The shortest are the subsamples of overlapping forecasts, whose p-values are read far in the tail.
 DRAWS_BY_EXPECTED_HITS = ((5, 19_999), (50, DRAWS), (1000, 999), (np.inf, 199))
 CACHED_SIZES = 32
+# Ties are common, and rounding must not split them.
+_TIE = 1e-8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,9 +44,11 @@ class NullLaw:
     def p_value(self, statistic: float) -> float:
         if math.isnan(statistic):
             return np.nan
-        # Ties are common, and rounding must not split them.
-        slack = 1e-8 * (1 + abs(statistic))
+        slack = _TIE * (1 + abs(statistic))
         return float(self.at_least[self.ascending.searchsorted(statistic - slack)])
+
+    def p_values(self, statistics: np.ndarray) -> np.ndarray:
+        return self.at_least[self.ascending.searchsorted(statistics - _TIE * (1 + abs(statistics)))]
 
 
 @dataclasses.dataclass(frozen=True)

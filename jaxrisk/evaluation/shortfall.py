@@ -37,6 +37,15 @@ def mcneil_frey_bootstrap(sample: Sample, seed: int) -> Row:
     return {"mf_boot_p": null.p_value(float(_t_statistic(residuals)))}
 
 
+def overshoot_variance(gap: np.ndarray) -> np.ndarray:
+    return gap**2 / (1 - 2 * np.minimum(gap, HEAVIEST_TAIL_INDEX))
+
+
+def gamma_tail(value: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """P(X - mean >= value)."""
+    return gammaincc(mean**2 / variance, np.maximum(value + mean, 0) * mean / variance)
+
+
 def acerbi_szekely_tests(sample: Sample) -> Row:
     """Z1 = 1 - sum(y / e) / hits and Z2 = 1 - sum(y / e) / (n level), summed over hits.
 
@@ -50,14 +59,10 @@ def acerbi_szekely_tests(sample: Sample) -> Row:
     hit, n, level = sample.hit, sample.n, sample.level
     total = float(np.sum(sample.realized[hit] / sample.es[hit]))
     gap = np.maximum(1 - sample.var / sample.es, 1e-9)
-    variance = gap**2 / (1 - 2 * np.minimum(gap, HEAVIEST_TAIL_INDEX))
+    variance = overshoot_variance(gap)
     row: Row = {"z2_stat": 1 - total / (n * level), "z2_p": 1.0}
     if sample.hits == 0:
         return row
-
-    def gamma_tail(value: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """P(X - mean >= value)."""
-        return gammaincc(mean**2 / variance, np.maximum(value + mean, 0) * mean / variance)
 
     counts = likely_counts(n, level)
     counts = counts[counts > 0]

@@ -156,12 +156,15 @@ def summarise(
         flagged = (forecasts["status"] != "ok").to_numpy(bool, na_value=True)
     groups = group_rows(forecasts, KEYS)
     keys = forecasts[KEYS].iloc[[rows[0] for rows in groups]].to_dict("records")
-    summary = []
-    for key, rows in zip(keys, groups, strict=True):
+    summary: list[Row] = [{}] * len(groups)
+    # Backtests of one level and length share their null laws, of which only so many are kept.
+    sizes = [(check_level(key["level"]), len(rows)) for key, rows in zip(keys, groups, strict=True)]
+    for position in sorted(range(len(groups)), key=sizes.__getitem__):
+        key, rows = keys[position], groups[position]
         days = {name: values[rows] for name, values in columns.items()}
-        sample = _sample(days, check_level(key["level"]), side)
+        sample = _sample(days, sizes[position][0], side)
         row = battery.row(sample, check_count("horizon", key["horizon"])) | _scores(days, crps)
-        summary.append(key | row | {"flagged": int(flagged[rows].sum())})
+        summary[position] = key | row | {"flagged": int(flagged[rows].sum())}
     names = [*KEYS, *battery.blank_row(), "missing", "qlike", "log_score", *crps, "flagged"]
     return pd.DataFrame(summary, columns=names)
 

@@ -5,6 +5,7 @@ import math
 import pandas as pd
 
 from jaxrisk.evaluation.coverage import DEGREES, asymptotic_size
+from jaxrisk.evaluation.joint import COMBINED
 from jaxrisk.evaluation.sample import SIGNIFICANCE, Row, Sample
 
 # A p-value is unreliable if, at 5%, it rejects more than this share of correct models.
@@ -28,6 +29,10 @@ BERKOWITZ_DAYS_NEEDED = 50
 # The duration test fits a continuous law to whole days, and that bias grows with the sample.
 DURATION_HITS_NEEDED = 25
 DURATION_LARGEST_BIAS = 0.02
+
+# The columns that a terminal or a notebook shows: the verdict, and the p-values that it rests on.
+OVERVIEW = ["n", "hits", "violation_ratio", *COMBINED, "verdict_p", "verdict", "reason"]
+OVERVIEW += ["quantile_loss", "fz0", "basel_zone", "flagged"]
 
 REASONS = {
     "cc_exact_p": "clustered hits",
@@ -61,15 +66,18 @@ def unreliable_p_values(row: Row, subsamples: list[Sample], dq_lags: int) -> lis
     return [name for name in row if doubtful.get(name) and not math.isnan(row[name])]
 
 
-def verdict(row: Row, expected_hits: float) -> Row:
-    """Fails a model if a Bonferroni bound over the exact and simulated tests is at most 5%."""
-    p_values = {name: row[name] for name in ("uc_exact_p", *REASONS) if not math.isnan(row[name])}
-    combined = min(1.0, len(p_values) * min(p_values.values()))
+def verdict(row: Row, joint_p: float, expected_hits: float) -> Row:
+    """Fails a model if the exact and simulated tests together reject it at 5%."""
+    p_values = {name: row[name] for name in COMBINED if not math.isnan(row[name])}
+    least = min(p_values.values())
+    # Bonferroni's bound holds too, and reaches below the smallest p-value that draws can give.
+    combined = min(1.0, joint_p, len(p_values) * least)
     if combined > SIGNIFICANCE:
         # With so few hits expected, a bad model would pass too.
         passed = "pass" if expected_hits >= FEWEST_EXPECTED_HITS else "too short"
         return {"verdict": passed, "reason": "", "verdict_p": combined}
-    failed = [name for name, p in p_values.items() if len(p_values) * p <= SIGNIFICANCE]
+    penalty = combined / least if least else len(p_values)
+    failed = [name for name, p in p_values.items() if p == least or penalty * p <= SIGNIFICANCE]
     reasons = []
     if failed != ["z1_p"]:
         # The joint tests also react to a wrong number of hits, so the parts name the cause.

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxrisk.data.display import html_tables
 from jaxrisk.data.series.checks import as_series, check_varies
 from jaxrisk.data.series.frequency import periods_per_year
 from jaxrisk.distributions.extreme_fits import GREATEST_SHAPE, LEAST_SHAPE, Extremes
@@ -128,6 +129,13 @@ class ExtremeFit:
     def __repr__(self) -> str:
         values = ", ".join(f"{name} {value:.4g}" for name, value in self.params.items())
         return f"<ExtremeFit {self.tail.name}: {values}, n_extremes {self.n_extremes}>"
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "extremes": f"{self.n_extremes:,} of {self.n_obs:,} returns",
+            "log-likelihood": f"{self.loglik:.4f}",
+        }
+        return html_tables(self.tail.name, facts, {"Parameters": self.params.to_frame()})
 
     @property
     def n_extremes(self) -> int:

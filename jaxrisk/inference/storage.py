@@ -44,7 +44,10 @@ def open_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
         if content["format"] != FORMAT:
             raise ValueError
         if content["format_version"] <= FORMAT_VERSION:
-            return _restored(content, model)
+            fit = _restored(content, model)
+            if applied := content.get("applied_to"):
+                return fit._on(_sample(applied, core.has_assets(fit.template)))
+            return fit
     except InputError:
         raise
     except FileNotFoundError:
@@ -63,15 +66,10 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
     name = content["model"]
     model = as_model(name.partition("@")[0]).named(name) if given is None else as_model(given)
     load_family(model)
-    table = pd.DataFrame(content["returns"], _index(content["index"]), dtype=float)
-    # Format 1 has neither inputs nor levels.
-    inputs = (
-        pd.DataFrame(content["inputs"], table.index, dtype=float) if content.get("inputs") else None
-    )
-    model = for_inputs(core.for_columns(model, list(table)), content.get("inputs"), model.name)
+    sample = _sample(content, core.has_assets(model))
+    sized = core.for_columns(model, list(content["returns"]))
+    model = for_inputs(sized, content.get("inputs"), model.name)
     model = core.for_levels(model, content.get("levels"))
-    returns = table if core.has_assets(model) else table.iloc[:, 0]
-    sample = Sample(returns, content["init"], content["seed"], inputs)
     space = ParameterSpace(core.first_stage(model))
     if missing := [name for name in space.names if name not in content["params"]]:
         raise InputError(
@@ -105,6 +103,16 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
         replicates = pd.DataFrame(bootstrap["replicates"], dtype=float)[space.names].to_numpy()
         return with_replicates(fit, replicates, bootstrap["design"], bootstrap["interval"])
     return fit
+
+
+def _sample(content: dict[str, Any], has_assets: bool) -> Sample:
+    table = pd.DataFrame(content["returns"], _index(content["index"]), dtype=float)
+    # Format 1 has neither inputs nor levels.
+    inputs = (
+        pd.DataFrame(content["inputs"], table.index, dtype=float) if content.get("inputs") else None
+    )
+    returns = table if has_assets else table.iloc[:, 0]
+    return Sample(returns, content["init"], content["seed"], inputs)
 
 
 def _index(record: dict[str, Any]) -> pd.Index:

@@ -36,10 +36,11 @@ _TESTS = {
     "n": Column("Days", cells.count),
     "hits": Column("Hits", cells.count),
     "violation_ratio": Column("Hits / expected", cells.ratio),
-    "uc_exact_p": Column("UC p", cells.p_value),
-    "cc_exact_p": Column("CC p", cells.p_value),
-    "dq_sim_p": Column("DQ p", cells.p_value),
-    "z1_p": Column("ES p", cells.p_value),
+    "uc_exact_p": Column("UC p", cells.probability),
+    "cc_exact_p": Column("CC p", cells.probability),
+    "dq_sim_p": Column("DQ p", cells.probability),
+    "z1_p": Column("ES p", cells.probability),
+    "verdict_p": Column("Joint p", cells.p_value),
     "basel_zone": Column("Basel", cells.toned),
 }
 

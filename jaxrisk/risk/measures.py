@@ -1,6 +1,5 @@
 """VaR and ES from a state: exact for one day, and by simulated paths beyond."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxrisk.distributions import Empirical, Law
 from jaxrisk.models import core
 from jaxrisk.models.core import Model, State
+from jaxrisk.risk.moments import sum_moments
 from jaxrisk.risk.request import Request, check_tail_paths
 from jaxrisk.runtime.batches import take
 from jaxrisk_kernels.order_statistics import lower_tail_risk
@@ -64,28 +64,38 @@ def multi_day_risk(
     request: Request,
     key: PRNGKeyArray,
     x: core.Inputs = None,
+    moments: bool = False,
 ) -> Measures:
     """Of the sum of the next h returns, for each of the request's horizons above one.
 
-    `x` holds the inputs on each day up to the longest.
+    `x` holds the inputs on each day up to the longest. `moments` adds each horizon's mean and
+    volatility, for a model that has a law.
     """
     horizons = np.array(request.longer_horizons)
     if not core.has_law(model):
         return _named((jnp.full((len(horizons), len(request.levels)), jnp.nan),) * 2)
     sign = -1 if request.upper else 1
 
-    def measure(model: Model, state: State, count: int = request.paths) -> tuple[Array, Array]:
+    def simulate(model: Model, state: State, count: int) -> tuple[Array, Array]:
         paths = core.sample_paths(model, state, key, int(horizons[-1]), count, x)
         paths = paths if weights is None else paths @ weights
-        totals = jnp.stack([sign * paths[:horizon].sum(axis=0) for horizon in horizons])
-        var, es = jax.vmap(lambda sample: lower_tail_risk(sample, request.levels))(totals)
+        return jnp.stack([paths[:horizon].sum(axis=0) for horizon in horizons]), paths[0]
+
+    def measure(model: Model, state: State, totals: Array) -> tuple[Array, Array]:
+        var, es = jax.vmap(lambda sample: lower_tail_risk(sign * sample, request.levels))(totals)
         return sign * var, sign * jnp.where(
             core.has_shortfall(model, state, request.upper), es, -jnp.inf
         )
 
-    fewer = min(request.paths, math.ceil(_TAIL_PATHS_OF_AN_ALTERNATIVE / request.levels[0]))
-    bands = _intervals(functools.partial(measure, count=fewer), model, state, simulated=True)
-    return _named(measure(model, state)) | bands
+    def of_alternative(model: Model, state: State) -> tuple[Array, Array]:
+        fewer = min(request.paths, math.ceil(_TAIL_PATHS_OF_AN_ALTERNATIVE / request.levels[0]))
+        return measure(model, state, simulate(model, state, fewer)[0])
+
+    totals, first = simulate(model, state, request.paths)
+    found = _named(measure(model, state, totals))
+    if moments:
+        found |= sum_moments(model, state, horizons, totals, first if weights is None else None)
+    return found | _intervals(of_alternative, model, state, simulated=True)
 
 
 def return_levels(model: Model, state: State, days: Float[Array, " period"]) -> list[Array]:

@@ -2,16 +2,22 @@
 
 import functools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
+from jaxrisk.data.display import html_tables
 from jaxrisk.errors import InputError, check_choice
 from jaxrisk.rolling.manifest import SUMMARY_TABLE, read_manifest
+
+_ROWS_AT_ONCE = 500_000
+_SERIES_SHOWN = 5
 
 
 class Run:
@@ -34,11 +40,49 @@ class Run:
         self.settings: dict[str, Any] = manifest["settings"]
         self.series: list[str] = [name for s in manifest["series"] for name in s["positions"]]
         self.models: list[str] = [m["name"] for m in manifest["models"]] + self.settings["combine"]
-        self._source = source
+        # A scan pays for each chunk of a table, and a backtest makes one for each series.
+        self._source = source if isinstance(source, Path) else [t.combine_chunks() for t in source]
 
     def __repr__(self) -> str:
         where = f" in {self.path}" if self.path else ""
-        return f"<Run of {len(self.models)} models on {len(self.series)} series{where}>"
+        models = f"{len(self.models)} model" + "s" * (len(self.models) != 1)
+        return f"<Run of {models} on {len(self.series)} series{where}>"
+
+    def _repr_html_(self) -> str:
+        """The first series only, so that showing a large run costs little."""
+        from jaxrisk.evaluation.summary import KEYS, summarise
+        from jaxrisk.evaluation.verdict import OVERVIEW
+
+        settings, shown = self.settings, self.series[:_SERIES_SHOWN]
+        rows = pd.concat([self.select(name) for name in shown], ignore_index=True)
+        summary = summarise(rows, side=settings["side"])[KEYS + OVERVIEW].dropna(axis=1, how="all")
+        latest = rows[_is_latest(rows)][[*KEYS, "origin", "date", "var", "es", "status"]]
+        facts = {
+            "window": f"{settings['window']:,} returns" + ", expanding" * settings["expanding"],
+            "days between refits": f"{settings['refit_every']:,}",
+            "position": settings["side"],
+        }
+        if len(shown) < len(self.series):
+            facts["shown"] = f"the first {len(shown)} series; summary() and latest() have all"
+        tables = {"Backtests": summary, "Next VaR and ES": latest.reset_index(drop=True)}
+        return html_tables(repr(self)[1:-1], facts, tables)
+
+    def _whole_series(self) -> Iterator[pa.Table]:
+        """The forecasts in one pass, in pieces of bounded size that split no series."""
+        if isinstance(self._source, Path):
+            batches = pq.ParquetFile(self._source / "forecasts.parquet").iter_batches()
+        else:
+            batches = self._source[0].to_batches(_ROWS_AT_ONCE)
+        held: list[pa.RecordBatch] = []
+        rows = 0
+        for batch in filter(len, batches):
+            held, rows, last = [*held, batch], rows + len(batch), batch["series"][-1]
+            if rows >= _ROWS_AT_ONCE and held[0]["series"][0] != last:
+                table = pa.Table.from_batches(held)
+                cut = pc.index(table["series"], last).as_py()
+                yield table[:cut]
+                held, rows = table[cut:].to_batches(), rows - cut
+        yield pa.Table.from_batches(held)
 
     def _read(self, name: str, columns: list[str] | None = None, **equal: Any) -> pa.Table:
         if isinstance(self._source, Path):
@@ -85,12 +129,10 @@ class Run:
 
     def latest(self) -> pd.DataFrame:
         """The forecasts from each series' last origin: tomorrow's VaR and ES."""
-        unrealized = []
-        for name in self.series:
-            origins = self._read("forecasts", ["origin"], series=name, model=self.models[0])[
-                "origin"
-            ]
-            unrealized.append(self._read("forecasts", series=name, origin=origins[-1]))
+        unrealized = [
+            table.filter(pa.array(_is_latest(table.select(["series", "origin"]).to_pandas())))
+            for table in self._whole_series()
+        ]
         return pa.concat_tables(unrealized).to_pandas().dropna(axis=1, how="all")
 
     @functools.cached_property
@@ -103,12 +145,16 @@ class Run:
         from jaxrisk.evaluation.summary import summarise
 
         side = self.settings["side"]
-        parts = [summarise(self.select(name), side=side, **options) for name in self.series]
+        parts = [summarise(t.to_pandas(), side=side, **options) for t in self._whole_series()]
         return pd.concat(parts, ignore_index=True)
 
     def summary(self, full: bool = False) -> pd.DataFrame:
         """Tests and scores for each series, model, horizon and level. `full` adds slow tests."""
         return self._summarised(full=True) if full else self._summary.copy()
+
+
+def _is_latest(rows: pd.DataFrame) -> pd.Series:
+    return rows["origin"] == rows.groupby("series", sort=False)["origin"].transform("max")
 
 
 def _only(kind: str, name: str | None, names: list[str]) -> str:

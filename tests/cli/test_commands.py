@@ -34,7 +34,8 @@ def test_fit_prints_the_librarys_numbers_as_json(capsys, sp500):
         1000,
     )
     assert record["params"] == fit.params.to_dict()
-    assert record["forecast"] == fit.forecast(side="short").to_dict("records")
+    dated = fit.forecast(side="short").assign(origin="2018-12-31", date="2019-01-01")
+    assert record["forecast"] == dated.to_dict("records")
 
 
 def test_select_prints_a_ranking(capsys):

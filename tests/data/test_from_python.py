@@ -93,7 +93,7 @@ def test_the_calendar_is_the_data_s_own(frequency, yearly, zone):
     dates = pd.date_range(end="2024-04-05", periods=270, freq=frequency, tz=zone)
     for known in range(250, 258):
         assert list(extended_index(dates[:known], 12)) == list(dates[: known + 12])
-    assert periods_per_year(dates) == pytest.approx(yearly, rel=0.1 if "h" in frequency else 0)
+    assert periods_per_year(dates) == yearly
 
 
 def test_numbers_that_spell_dates_go_on_as_dates():

@@ -60,6 +60,27 @@ def test_es_regressions_are_near_r(ewma_forecasts, r_reference, index):
     assert np.log(result["esr_auxiliary_p"]) == approx(np.log(auxiliary), rel=0.3)
 
 
+@pytest.mark.parametrize("index", [1, 2])
+def test_the_intercept_test_is_near_r_with_enough_days_in_the_tail(
+    ewma_forecasts, r_reference, index
+):
+    case = r_reference["backtests"][index]
+    ours = backtest(ewma_forecasts, case, full=True)["esr_intercept_p"]
+    theirs = case["esback"]["esr_p_by_version_and_seed"][2][0]
+    assert norm.ppf(ours / 2) == approx(norm.ppf(theirs / 2), rel=0.06)
+
+
+def test_the_intercept_test_rejects_at_one_percent_as_a_bootstrap_does(ewma_forecasts, r_reference):
+    """R gives 0.198 here. The null is that y - e has an ES of zero, which needs no regression."""
+    days = ewma_forecasts.iloc[-2500:]
+    errors = (days["realized"] + days["volatility"] * norm.pdf(norm.ppf(0.01)) / 0.01).to_numpy()
+    resampled = np.sort(np.random.default_rng(0).choice(errors, (500, 2500)))
+    assert resampled[:, :25].mean(axis=1).max() < 0
+    assert (
+        backtest(ewma_forecasts, r_reference["backtests"][0], full=True)["esr_intercept_p"] < 0.01
+    )
+
+
 def test_weighted_crps_matches_r(ewma_forecasts, r_reference):
     days, reference = ewma_forecasts.iloc[-2500:], r_reference["wcrps"]
     grid = -15 + 0.03 * np.arange(1000)

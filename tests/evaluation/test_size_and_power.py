@@ -55,8 +55,8 @@ def table(realized, volatility, law, level, horizon=1):
     )
 
 
-def true_model(runs, n, level):
-    return table(*garch(runs, n, 1), SHOCK, level)
+def true_model(runs, n, level, seed=1):
+    return table(*garch(runs, n, seed), SHOCK, level)
 
 
 def thin_tails(runs, n, level):
@@ -178,3 +178,51 @@ def test_diebold_mariano_keeps_its_size_on_overlapping_losses(n):
     p = np.array([mean_difference_test(run, lags)[1] for run in ten_day_sums(1000, n)])
     print(f"\nDiebold-Mariano at ten days, n = {n}: {np.mean(p <= 0.05):.1%}")
     assert np.mean(p <= 0.05) <= LARGEST_SIZE
+
+
+def estimated_model(runs, n, level):
+    """The right family, with the estimates that arch makes on the 1,000 days before the test."""
+    from arch import arch_model
+
+    tables = []
+    for run, y in enumerate(garch(runs, 1000 + n, 7)[0]):
+        model = arch_model(y, mean="Zero", dist="t", rescale=False)
+        params = model.fit(last_obs=1000, disp="off", show_warning=False).params
+        volatility = arch_model(y, mean="Zero", dist="t").fix(params).conditional_volatility
+        nu = params["nu"]
+        law = stats.t(nu, scale=np.sqrt((nu - 2) / nu))
+        tables.append(table(y[None, 1000:], volatility[None, 1000:], law, level).assign(series=run))
+    return pd.concat(tables)
+
+
+def verdict_rates(title, models, runs):
+    """How often the verdict fails the model, and how often Bonferroni's bound would."""
+    rates = {}
+    for level, n in (cell for cell in CELLS if cell[1] >= 1000):
+        summary = pd.concat(
+            summarise(model(runs, n, level).drop(columns="pit")) for model in models
+        )
+        four = summary[["uc_exact_p", "cc_exact_p", "dq_sim_p", "z1_p"]]
+        rates[level, n] = {
+            "verdict_p": (summary["verdict"] == "fail").mean(),
+            "Bonferroni": (four.min(axis=1) * four.count(axis=1) <= 0.05).mean(),
+        }
+    show(f"The verdict: {title}", percent(pd.DataFrame(rates), 1))
+    return pd.DataFrame(rates)
+
+
+def test_the_verdict_has_its_size():
+    batches = [functools.partial(true_model, seed=seed) for seed in range(100, 106)]
+    assert verdict_rates("the true law", batches, 1000).loc["verdict_p"].between(0.035, 0.065).all()
+
+
+@pytest.mark.parametrize("model", [thin_tails, no_dynamics])
+def test_the_verdict_has_more_power_than_bonferroni(model):
+    rates = verdict_rates(model.__name__, [model], 500)
+    assert (rates.loc["verdict_p"] > rates.loc["Bonferroni"]).all()
+
+
+def test_the_verdict_mostly_passes_the_right_family_with_estimated_parameters():
+    """Its forecasts are a little wrong, so it fails more often than the true law does."""
+    rates = verdict_rates("estimated parameters", [estimated_model], 150)
+    assert rates.loc["verdict_p"].between(0.035, 0.5).all()

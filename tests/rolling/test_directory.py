@@ -142,7 +142,7 @@ def test_a_run_of_format_1_opens_and_goes_on(sp500, tmp_path):
 def test_a_fit_of_format_1_opens_and_forecasts_as_a_new_one(sp500):
     stored, fresh = jaxrisk.open_fit(STORED / "fit-1.json"), jaxrisk.fit("gjr-std", sp500[:1000])
     assert stored.loglik == pytest.approx(fresh.loglik, abs=1e-4)
-    np.testing.assert_allclose(stored.forecast(), fresh.forecast(), rtol=1e-3)
+    pd.testing.assert_frame_equal(stored.forecast(), fresh.forecast(), rtol=1e-3, atol=0)
 
 
 def test_a_restriction_inside_a_wrapper_makes_another_run(sp500, tmp_path):

@@ -29,16 +29,16 @@ def periods_per_year(index: pd.Index) -> float:
     if dates is None or len(dates) < 2:
         return TRADING_DAYS
     local = dates.tz_localize(None).to_numpy()
-    days = np.unique(local.astype("M8[D]"))
+    days, bars = np.unique(local.astype("M8[D]"), return_counts=True)
     spacing = np.median(np.diff(local)) / _DAY
     if spacing > 27:
         return 12 / round(12 * spacing / _DAYS_IN_YEAR)
     if spacing >= 3:
         return round(_DAYS_IN_YEAR / spacing)
     counts = np.bincount(days.astype(int) % 7)
-    weekdays = int((counts > counts.max() / 2).sum())
+    weekdays = int((counts > counts.max() / 4).sum())
     open_days = 365 if weekdays == 7 else TRADING_DAYS * weekdays / 5
-    return open_days * len(local) / len(days)
+    return open_days * float(np.median(bars))
 
 
 def _spelt_dates(index: pd.Index) -> pd.DatetimeIndex | None:

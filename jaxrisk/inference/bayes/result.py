@@ -101,7 +101,7 @@ class BayesianFit(Fit):
         """-2 (sum of log mean density - sum of the log-densities' variances), over the dates."""
         values = thinned(self.draws.to_numpy(), 2 * FORECAST_DRAWS)
         log_total, first, second = np.array(-np.inf), 0.0, 0.0
-        for terms in in_batches(_pointwise, self._space, values, self.sample.window):
+        for terms in in_batches(_pointwise, self._space, values, self._estimation_window):
             log_total = np.logaddexp(log_total, np.logaddexp.reduce(terms, axis=0))
             first, second = first + terms.sum(axis=0), second + (terms**2).sum(axis=0)
         variance = (second - first**2 / len(values)) / (len(values) - 1)
@@ -165,7 +165,8 @@ class BayesianFit(Fit):
         facts = super()._facts()
         chains, draws = self.draws.index.levshape
         del facts["AIC, BIC"]
-        facts["log-likelihood"] += " (the highest of any draw)"
+        at = "the highest of any draw" if self._source is None else "at the posterior mean"
+        facts["log-likelihood"] += f" ({at})"
         facts["status"] = self.warning() or "ok"
         return facts | {
             "DIC, WAIC": f"{self.dic:.2f}, {self.waic:.2f}",

@@ -111,4 +111,13 @@ def with_replicates(fit: Fit, values: np.ndarray, design: str, interval: float) 
 @functools.cache
 def _with_intervals(kind: type[Fit]) -> type[BootstrapFit]:
     """A `BootstrapFit` that keeps the results of a family's own class."""
-    return type(BootstrapFit.__name__, (BootstrapFit, kind), {})
+
+    def reduce(fit: BootstrapFit) -> tuple[Any, ...]:
+        """Pickle finds a class by its name, and this one has none of its own."""
+        return _blank, (kind,), fit.__getstate__()
+
+    return type(BootstrapFit.__name__, (BootstrapFit, kind), {"__reduce__": reduce})
+
+
+def _blank(kind: type[Fit]) -> BootstrapFit:
+    return object.__new__(_with_intervals(kind))  # type: ignore[arg-type]

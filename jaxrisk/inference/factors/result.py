@@ -52,7 +52,7 @@ class FactorFit(Fit):
     @functools.cached_property
     def _estimated(self) -> Any:
         """The model at `params`, without the replicates that a bootstrap adds to `model`."""
-        return core.completed(self.template, self.estimated_stage, self.sample.window)
+        return core.completed(self.template, self.estimated_stage, self._estimation_window)
 
     @property
     def n_params(self) -> int:

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk.runtime.compilation import compiled
 from jaxrisk.errors import JaxriskWarning
 from jaxrisk.models import Model
 from jaxrisk.models.core.filtering import pointwise_loglik
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
 from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import Window
 
 KINDS = ("hessian", "sandwich")

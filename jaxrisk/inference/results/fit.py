@@ -6,18 +6,21 @@ import math
 import operator
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxrisk.data.display import html_tables
 from jaxrisk.data.series.checks import label
+from jaxrisk.data.series.frequency import periods_per_year
 from jaxrisk.data.series.inputs import VARIANCES
 from jaxrisk.errors import InputError, check_choice
 from jaxrisk.inference.estimators.base import Estimates
 from jaxrisk.inference.results import covariance, paths, writing
+from jaxrisk.inference.results.applying import sample_like
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.inference.results.summary import Summary, regime_table
 from jaxrisk.models import Model, core
@@ -75,6 +78,18 @@ class Fit:
     template: Model
     state: State
     _resampler: Resampler | None
+    # For the result of `apply`, the fit that made the estimates.
+    _source: "Fit | None" = dataclasses.field(default=None, kw_only=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone. What was cached may hold functions, and can be computed again."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _repr_html_(self) -> str:
+        """Without standard errors, which `summary` adds at the cost of a compilation."""
+        return html_tables(
+            self.model.name, Fit._facts(self), {"Parameters": self.params.to_frame()}
+        )
 
     def __repr__(self) -> str:
         return (
@@ -93,6 +108,10 @@ class Fit:
     @property
     def n_obs(self) -> int:
         return len(self.returns)
+
+    @property
+    def _estimation_window(self) -> Window:
+        return (self._source or self).sample.window
 
     @functools.cached_property
     def _space(self) -> ParameterSpace:
@@ -135,7 +154,7 @@ class Fit:
     @in_float64
     def _covariances(self) -> dict[str, np.ndarray]:
         core.require_law(self.model, "a standard error")
-        return covariance.covariances(self._space, self.estimated_stage, self.sample.window)
+        return covariance.covariances(self._space, self.estimated_stage, self._estimation_window)
 
     def covariance(self, kind: str = "sandwich") -> pd.DataFrame:
         """By the inverse "hessian", or by the "sandwich", which allows for a wrong law.
@@ -161,7 +180,43 @@ class Fit:
         """
         if self._resampler is None:
             raise InputError(f"the bootstrap refits by MLE, so it does not go with {self.method!r}")
-        return self._resampler(self, replicates, design, interval)
+        resampled = self._resampler(self._source or self, replicates, design, interval)
+        return resampled if self._source is None else resampled._on(self.sample)
+
+    # Other data.
+
+    def apply(self, returns: Any, *, inputs: Any = None) -> Self:
+        """The same parameters on other or longer data. Nothing is estimated, not even a tail.
+
+        The filter starts afresh on the first of these returns, as it does in any fit.
+
+        Args:
+            returns: In the units of the fit. A portfolio model finds its columns by name.
+            inputs: As for `jaxrisk.fit`, if the model reads any.
+
+        Returns:
+            A fit whose paths, log-likelihood and forecasts are those of `returns`. Its standard
+            errors remain those of the estimation.
+        """
+        return self._on(sample_like(self.sample, self.template, returns, inputs))
+
+    @in_float64
+    def _on(self, sample: Sample) -> Self:
+        source = self._source or self
+        state, met, loglik = to_host(
+            paths.absorbed(self.model, self.estimated_stage, sample.window)
+        )
+        status = Status(max(Status[source.status.upper()], int(met)))
+        if math.isfinite(source.loglik) and not math.isfinite(loglik):
+            status = Status.FAILED
+        return dataclasses.replace(
+            self,
+            sample=sample,
+            state=state,
+            loglik=math.nan if math.isnan(source.loglik) else float(loglik),
+            status=status.name.lower(),
+            _source=source,
+        )
 
     # Paths through the sample. Dates that only seed the filter have NaN.
 
@@ -211,6 +266,24 @@ class Fit:
         core.require_law(self.model, "the PIT")
         return self._dated(paths.transforms(self.model, self.sample.window), "pit")
 
+    def residual_tests(self, lags: int = 10) -> pd.DataFrame:
+        """Tests of what the model leaves in its standardised residuals. A small `p` rejects it.
+
+        They are Ljung-Box of the levels and of the squares, ARCH-LM, Engle and Ng's sign and size
+        biases, and Kolmogorov-Smirnov of the PIT. A portfolio model gets all but the last, by asset.
+
+        Args:
+            lags: Of the Ljung-Box and ARCH-LM tests.
+        """
+        from jaxrisk.inference.results.residuals import residual_tests  # loads SciPy
+
+        residuals, volatility = self.residuals.to_numpy(), self.volatility.to_numpy()
+        if residuals.ndim == 1:
+            return residual_tests(residuals, volatility, self.pit.to_numpy(), lags)
+        by_asset = zip(self.returns.columns, residuals.T, volatility.T, strict=True)
+        tables = {name: residual_tests(e, s, None, lags) for name, e, s in by_asset}
+        return pd.concat(tables, names=["asset"])
+
     @property
     def filtered_probabilities(self) -> pd.DataFrame:
         """Of each regime, given the returns up to and including the date."""
@@ -253,7 +326,10 @@ class Fit:
     ) -> pd.DataFrame:
         """VaR and ES of the return over the next days, with a row for each horizon and level.
 
-        Both are returns, so they are negative for a long position.
+        Both are returns, so they are negative for a long position. After them come the `origin`,
+        the `date` on which the horizon ends, the `mean` and `volatility` of the same return over
+        the whole horizon, and a `status`, which is "ok" only if the fit is and the forecast is
+        plausible beside the sample.
 
         Args:
             levels: Tail probabilities.
@@ -269,7 +345,29 @@ class Fit:
         if not core.has_law(self.template):
             self._check_offered(request)
         x = self._future_inputs(request.horizons[-1], scenario)
-        return forecast_table(self.model, self.state, vector, request, self._key(seed), x)
+        key, status = self._key(seed), Status[self.status.upper()]
+        return forecast_table(self.model, self.state, vector, request, key, x, self.returns, status)
+
+    @in_float64
+    def news_impact(self, shocks: Sequence[float] | None = None) -> pd.Series:
+        """The volatility on the day after tomorrow, against tomorrow's return less its mean.
+
+        This is the news-impact curve of Engle and Ng (1993), at the current state of the filter.
+
+        Args:
+            shocks: In the units of the returns; by default, up to five standard deviations of the
+                sample to either side.
+        """
+        core.require_law(self.model, "a news-impact curve")
+        if core.has_assets(self.template):
+            raise InputError("a news-impact curve is for a model of one series")
+        if shocks is None:
+            shocks = np.linspace(-5, 5, 101) * self.returns.std()
+        values = pd.to_numeric(np.ravel(shocks), errors="coerce").astype(float)
+        if not (len(values) and np.isfinite(values).all()):
+            raise InputError(f"shocks must be finite numbers; got {shocks!r:.60}")
+        spread = paths.news_impact(self.model, self.state, values, self._future_inputs(1, None))
+        return pd.Series(np.asarray(spread), pd.Index(values, name="shock"), name="volatility")
 
     def _check_offered(self, request: Request) -> None:
         if request.upper:
@@ -287,16 +385,22 @@ class Fit:
         future = {} if self.inputs is None else _expected_inputs(self.sample.window, days)
         if scenario is None:
             return future
-        return outlook.with_scenario(future, scenario, {*VARIANCES, *variance_inputs(self.template)})
+        return outlook.with_scenario(
+            future, scenario, {*VARIANCES, *variance_inputs(self.template)}
+        )
 
     @in_float64
     def return_levels(
-        self, years: Sequence[float] | float = (3, 5, 10), days_per_year: float = 252
+        self, years: Sequence[float] | float = (3, 5, 10), days_per_year: float | None = None
     ) -> pd.DataFrame:
         """The one-day loss, as a positive number, that is exceeded once in each number of years.
 
         It supposes that tomorrow's law lasts. Posterior draws or a bootstrap add low and high.
+        `days_per_year` is the number of returns in a year. By default the dates tell: 252 for
+        trading days or no dates, 52 for weeks, 12 for months.
         """
+        if days_per_year is None:
+            days_per_year = periods_per_year(self.returns.index)
         core.require_law(self.model, "a return level")
         periods = np.atleast_1d(np.asarray(years, float))
         if not (np.isfinite(periods) & (periods * days_per_year >= 2)).all():
@@ -309,7 +413,9 @@ class Fit:
         )
 
     @in_float64
-    def simulate(self, steps: int, paths: int = 1, *, seed: int | None = None, scenario: Any = None) -> pd.DataFrame:
+    def simulate(
+        self, steps: int, paths: int = 1, *, seed: int | None = None, scenario: Any = None
+    ) -> pd.DataFrame:
         """Returns that go on from the sample: a row for each day, a column for each path.
 
         `scenario` is as for `forecast`.
@@ -343,6 +449,8 @@ class Fit:
             "method": f"{self.method}, init {self.sample.init}",
             "status": status,
         }
+        if self._source is not None:
+            facts["estimated on"] = Fit._facts(self._source)["returns"]
         if self.inputs is not None:
             facts["inputs"] = ", ".join(self.inputs)
         if not core.has_law(self.model):
@@ -376,7 +484,10 @@ class Fit:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit and its data as JSON, for `jaxrisk.open_fit`."""
-        writing.write(self._stored(), path)
+        content = (self._source or self)._stored()
+        if self._source is not None:
+            content["applied_to"] = writing.model_and_data(self.template, self.sample)
+        writing.write(content, path)
 
     def _stored(self) -> dict[str, Any]:
         results = {

@@ -1,14 +1,14 @@
 """What a fitted model says about each date of its sample."""
 
-from jaxrisk.models import core
-from jaxrisk.models.core.loss import ByLevel
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk.runtime.compilation import compiled
-from jaxrisk.models import Model
-from jaxrisk.models.core.filtering import filter_path, probability_transforms
+from jaxrisk.models import Model, core
 from jaxrisk.models.core import State
+from jaxrisk.models.core.filtering import filter_path, probability_transforms
+from jaxrisk.models.core.loss import ByLevel
+from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov
 
@@ -27,13 +27,32 @@ def moments(model: Model, window: Window) -> tuple[Array, Array]:
 
 
 @compiled
+def absorbed(model: Model, stage: Model, window: Window) -> tuple[State, Array, Array]:
+    """The state after the window, its status, and the log-likelihood of the first `stage`."""
+    return *core.absorb(model, window), stage.loglik(window) if core.has_law(model) else jnp.nan
+
+
+@compiled
+def news_impact(model: Model, state: State, shocks: Array, x: core.Inputs) -> Array:
+    """The spread on the second day, after each of these surprises on the first."""
+    mean, row = model.predict(state).mean, x and {name: days[0] for name, days in x.items()}
+    return jax.vmap(
+        lambda shock: jnp.asarray(
+            model.predict(core.update(model, state, mean + shock, row)).spread
+        )
+    )(shocks)
+
+
+@compiled
 def mean_losses(model: ByLevel, window: Window) -> Array:
     return -jnp.stack([each.loglik(window) for each in model.models]) / window.size
 
 
 def regime_paths(model: Model, window: Window) -> tuple[Array, Array, Array]:
     """Filtered and smoothed probabilities, and the Viterbi path."""
-    filtered = filter_path(model, window, lambda _, y, state: core.regime_probabilities(model, state))
+    filtered = filter_path(
+        model, window, lambda _, y, state: core.regime_probabilities(model, state)
+    )
     transition = core.regime_transition(model)
     return filtered, markov.smooth(filtered, transition), markov.decode(filtered, transition)
 

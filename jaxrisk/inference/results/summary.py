@@ -1,15 +1,15 @@
 """A fit as text."""
 
-from jaxrisk.models import core
 from typing import Self
 
 import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Scalar
 
-from jaxrisk.runtime.compilation import compiled
-from jaxrisk.models import Model
+from jaxrisk.data.display import html_tables
+from jaxrisk.models import Model, core
 from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.compilation import compiled
 from jaxrisk_kernels import markov
 
 
@@ -17,6 +17,7 @@ class Summary(str):
     """Text that shows as it prints. `table` holds its figures for each parameter."""
 
     table: pd.DataFrame
+    _html: str
 
     @classmethod
     def of(
@@ -24,15 +25,20 @@ class Summary(str):
     ) -> Self:
         width = max(map(len, facts))
         parts = [title + "\n" + "\n".join(f"  {k:<{width}}  {v}" for k, v in facts.items())]
+        caption = "Regimes" if len(regimes) > 1 else "In the long run"
         if len(regimes) == 1:
             regimes = regimes.drop(columns=["probability", "expected_duration"])
         parts += [_aligned(frame) for frame in (table, regimes) if not frame.empty]
         summary = cls("\n\n".join(parts))
         summary.table = table
+        summary._html = html_tables(title, facts, {"Parameters": table, caption: regimes})
         return summary
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
 
 
 def _aligned(frame: pd.DataFrame) -> str:

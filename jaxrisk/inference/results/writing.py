@@ -59,5 +59,3 @@ def _index_record(index: pd.Index) -> dict[str, Any]:
         "unit": index.unit,
         "zone": zone,
     }
-
-

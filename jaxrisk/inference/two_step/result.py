@@ -51,7 +51,7 @@ class TwoStepFit(Fit):
     @in_float64
     def _covariances(self) -> dict[str, np.ndarray]:
         template: Any = core.first_stage(self.template)
-        return covariance.covariances(template, self._stage, self.sample.window)
+        return covariance.covariances(template, self._stage, self._estimation_window)
 
     @functools.cached_property
     @in_float64
