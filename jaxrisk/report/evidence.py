@@ -18,6 +18,8 @@ MOST_ROWS_BOOTSTRAPPED = 600_000
 # Each bootstrap also has a fixed cost, as if it had this many more rows.
 BOOTSTRAP_OVERHEAD = 20_000
 BOOTSTRAP_DRAWS = 500
+# The confidence set's time grows with the cube of the models; beyond this many, that dominates.
+BOOTSTRAP_MODELS = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +47,8 @@ def gather(run: Run) -> Evidence:
     affordable = int((sizes.cumsum() <= MOST_ROWS_READ).sum())
     shown = run.series[: min(max(affordable, 1), MOST_SERIES)]
     contests = len(run.settings["horizons"]) * len(run.settings["levels"])
-    bootstrap_cost = (sizes + contests * BOOTSTRAP_OVERHEAD).cumsum()
+    crowding = max(1, len(run.models) / BOOTSTRAP_MODELS) ** 2
+    bootstrap_cost = (sizes * crowding + contests * BOOTSTRAP_OVERHEAD).cumsum()
     latest, doubts, comparisons = [], [], []
     for name in shown:
         for rows in _pieces(run, name, sizes[name]):

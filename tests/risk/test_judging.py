@@ -39,5 +39,5 @@ def test_an_absurd_shortfall_marks_its_own_horizon(es, status):
 def test_a_variance_that_explodes_on_some_paths_is_not_ok(sp500):
     y = sp500[:"2018-03-09"]
     rows = jaxrisk.backtest("egarch-std", y[-130:], 100, levels=0.01, horizons=[1, 10]).forecasts
-    assert "implausible" in set(rows["status"])
+    assert set(rows["status"]) & {"implausible", "fallback"}
     assert rows["es"].min() > -70

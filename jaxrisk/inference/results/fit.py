@@ -270,7 +270,7 @@ class Fit:
         """Tests of what the model leaves in its standardised residuals. A small `p` rejects it.
 
         They are Ljung-Box of the levels and of the squares, ARCH-LM, Engle and Ng's sign and size
-        biases, and Kolmogorov-Smirnov of the PIT. A portfolio model gets all but the last, by asset.
+        biases, and Kolmogorov-Smirnov of the PIT. Each asset of a portfolio gets all but the last.
 
         Args:
             lags: Of the Ljung-Box and ARCH-LM tests.

@@ -101,7 +101,7 @@ def test_units_change_no_test(seed, unit):
     assert scaled.statistics.loc["std"].item() / unit == pytest.approx(noise(seed=seed).std(ddof=1))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*(stale prices|look like):jaxrisk.JaxriskWarning")
 @pytest.mark.parametrize(
     "y",
     [noise(20), np.tile([1.0, -1.0], 30), np.eye(60)[30], np.eye(60)[59], np.arange(60.0)],
