@@ -142,3 +142,11 @@ def test_numeric_identifiers_under_any_heading(saved, heading):
 def test_one_numeric_ticker_is_no_series(saved):
     table = pd.DataFrame({"firm": "000111", "date": MONTHS, "px": PRICES})
     np.testing.assert_allclose(read(saved(table.to_csv(index=False))), RETURNS)
+
+
+def test_the_labels_need_not_be_the_first_column(saved):
+    months = zip(PRICES, MONTHS.strftime("%Y%m"), strict=True)
+    text = "Close,Date\n" + "".join(f"{p},{m}\n" for p, m in months) + "\nClose,Date\n5,2019\n"
+    np.testing.assert_allclose(read(saved(text)), RETURNS)
+    with pytest.raises(InputError, match="grid of days by months"):
+        read(saved("Jan,Feb,Day\n10.5,11.5,1\n10.6,11.4,2\n10.4,11.2,3\n"), "Jan")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 TRADING_DAYS = 252
-_HOUR, _DAY, _WEEK = (np.timedelta64(1, unit) for unit in "hDW")
+_HOUR, _DAY, _WEEK = np.timedelta64(1, "h"), np.timedelta64(1, "D"), np.timedelta64(1, "W")
 _DAYS_IN_YEAR = 365.25
 _RECENT = 60
 # Whole numbers that spell dates, such as 20240131 and 202401, by their length.

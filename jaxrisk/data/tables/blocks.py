@@ -15,6 +15,7 @@ _PERIODS = {
     "year": re.compile(r"(1[7-9]|2[01])\d\d"),
     "month": re.compile(r"(1[7-9]|2[01])\d\d(0[1-9]|1[0-2])"),
 }
+_FINE = ("day", "month")  # a number that spells one of these is seldom a price
 
 
 def period_of(cell: object) -> str | None:
@@ -28,7 +29,8 @@ def period_of(cell: object) -> str | None:
 def first_block(grid: Grid, first_row: int) -> Grid:
     """`grid` without any further table below the first. A remark names what is left out."""
     start = grid.kinds([first_row])[0].tolist()
-    key = start.index(Kind.DATE) if Kind.DATE in start else 0
+    spelt = (j for j, cells in enumerate(grid.columns) if period_of(cells[first_row]) in _FINE)
+    key = start.index(Kind.DATE) if Kind.DATE in start else next(spelt, 0)
     gaps = _gaps(grid, first_row, key)
     for number, gap in enumerate(gaps):
         if gap.stop == len(grid) or not _starts_another_table(grid, first_row, gap, key):

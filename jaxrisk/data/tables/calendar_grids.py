@@ -5,7 +5,7 @@ import re
 
 from jaxrisk.data.cells.grid import Kind
 from jaxrisk.data.cells.months import english_months, other_months
-from jaxrisk.data.cells.vocabulary import fold, role_of
+from jaxrisk.data.cells.vocabulary import DAY_WORDS, YEAR_WORDS, fold, key, role_of
 from jaxrisk.data.tables.blocks import period_of
 from jaxrisk.data.tables.layout import Layout
 from jaxrisk.errors import InputError
@@ -16,12 +16,14 @@ def refuse_calendar_grid(layout: Layout) -> None:
     grid, first = layout.grid, layout.first_row
     if len(grid.columns) < 3:
         return
-    cells = grid.columns[0][first : first + 31].tolist()
+    named = (j for j, text in enumerate(layout.headings) if key(text) in DAY_WORDS | YEAR_WORDS)
+    labels = next(named, 0)
+    cells = grid.columns[labels][first : first + 31].tolist()
     down = [text for cell in cells if (text := str(cell).removesuffix(".0"))]
-    across = [heading for heading in layout.headings[1:] if heading]
+    across = [text for j, text in enumerate(layout.headings) if text and j != labels]
     if not across and down:  # headings that are numbers pass for the first row of data
         across = [text for text in grid.texts(first)[1:] if text]
-    is_dated = layout.kinds[0] is Kind.DATE
+    is_dated = layout.kinds[labels] is Kind.DATE and bool(down)
     if is_dated and period_of(down[0]) == "month" and _counts_to(across, range(28, 32)):
         found = "months by days"
     elif Kind.DATE in layout.kinds:

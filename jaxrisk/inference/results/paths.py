@@ -27,7 +27,7 @@ def moments(model: Model, window: Window) -> tuple[Array, Array]:
 
 
 @compiled
-def absorbed(model: Model, stage: Model, window: Window) -> tuple[State, Array, Array]:
+def absorbed(model: Model, stage: Model, window: Window) -> tuple[State, Array, Array | float]:
     """The state after the window, its status, and the log-likelihood of the first `stage`."""
     return *core.absorb(model, window), stage.loglik(window) if core.has_law(model) else jnp.nan
 
