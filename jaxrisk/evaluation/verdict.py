@@ -71,7 +71,7 @@ def verdict(row: Row, joint_p: float, expected_hits: float) -> Row:
     p_values = {name: row[name] for name in COMBINED if not math.isnan(row[name])}
     least = min(p_values.values())
     # Bonferroni's bound holds too, and reaches below the smallest p-value that draws can give.
-    combined = min(1.0, joint_p, len(p_values) * least)
+    combined = min(1.0, max(joint_p, least), len(p_values) * least)
     if combined > SIGNIFICANCE:
         # With so few hits expected, a bad model would pass too.
         passed = "pass" if expected_hits >= FEWEST_EXPECTED_HITS else "too short"
