@@ -34,7 +34,8 @@ def test_fit_prints_the_librarys_numbers_as_json(capsys, sp500):
         1000,
     )
     assert record["params"] == fit.params.to_dict()
-    assert record["forecast"] == fit.forecast(side="short").to_dict("records")
+    dated = fit.forecast(side="short").assign(origin="2018-12-31", date="2019-01-01")
+    assert record["forecast"] == dated.to_dict("records")
 
 
 def test_select_prints_a_ranking(capsys):
@@ -112,3 +113,9 @@ assert not jax.config.jax_enable_x64
 jax.config.update("jax_num_cpu_devices", 3)  # refused once the backend has started
 """
     subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_sweep_file_is_read_in_any_unicode_encoding(capsys, tmp_path, encoding):
+    (tmp_path / "sweep.toml").write_bytes("# Zürich\r\nwindow = 9999\r\n".encode(encoding))
+    assert "window of 9,999 is longer" in call(capsys, "backtest", tmp_path / "sweep.toml")[2]

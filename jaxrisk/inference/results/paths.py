@@ -1,5 +1,6 @@
 """What a fitted model says about each date of its sample."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -23,6 +24,23 @@ def moments(model: Model, window: Window) -> tuple[Array, Array]:
         return jnp.zeros_like(y) + law.mean, jnp.zeros_like(y) + law.spread
 
     return filter_path(model, window, record)
+
+
+@compiled
+def absorbed(model: Model, stage: Model, window: Window) -> tuple[State, Array, Array | float]:
+    """The state after the window, its status, and the log-likelihood of the first `stage`."""
+    return *core.absorb(model, window), stage.loglik(window) if core.has_law(model) else jnp.nan
+
+
+@compiled
+def news_impact(model: Model, state: State, shocks: Array, x: core.Inputs) -> Array:
+    """The spread on the second day, after each of these surprises on the first."""
+    mean, row = model.predict(state).mean, x and {name: days[0] for name, days in x.items()}
+    return jax.vmap(
+        lambda shock: jnp.asarray(
+            model.predict(core.update(model, state, mean + shock, row)).spread
+        )
+    )(shocks)
 
 
 @compiled
