@@ -1,13 +1,16 @@
 """The forecasts from one state, as a table."""
 
+import itertools
+from typing import Any, cast
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrisk.data.series.frequency import extended_index
 from jaxrisk.models import core
-from jaxrisk.models.core import Inputs, Model, State
+from jaxrisk.models.core import HasAlternatives, Inputs, Model, State
 from jaxrisk.risk import judging
 from jaxrisk.risk.measures import (
     Measures,
@@ -17,6 +20,7 @@ from jaxrisk.risk.measures import (
     one_day_risk,
     predictive_law,
 )
+from jaxrisk.risk.moments import sum_moments
 from jaxrisk.risk.request import Request
 from jaxrisk.runtime.batches import to_host
 from jaxrisk.runtime.compilation import compiled
@@ -25,11 +29,13 @@ from jaxrisk.status import Status, status_names
 MEASURES = ("var", "es", "var_low", "var_high", "es_low", "es_high")
 _MOMENTS = ("mean", "volatility")
 
+_LEVELS_AT_ONCE = 8
+_USUAL_HORIZONS, _MOST_PADDED_PATHS = (10, 25), 200_000
+
 _multi_day = compiled(multi_day_risk)
 
 
-@compiled
-def _one_day(
+def _with_moments(
     model: Model, state: State, weights: Weights, request: Request, key: PRNGKeyArray
 ) -> Measures:
     found = one_day_risk(model, state, weights, request, key)
@@ -37,6 +43,64 @@ def _one_day(
         return found
     law = predictive_law(model, state, weights, request, key)
     return found | {"mean": jnp.atleast_1d(law.mean), "volatility": jnp.atleast_1d(law.spread)}
+
+
+_one_day = compiled(_with_moments)
+
+
+@compiled
+def _one_day_at(
+    model: Model, state: State, levels: Float[Array, " level"], side: str, key: PRNGKeyArray
+) -> Measures:
+    request = Request(cast(Any, levels), (1,), side, 0)
+    return _with_moments(model, state, None, request, key)
+
+
+def _tomorrow(
+    model: Model, state: State, weights: Weights, request: Request, key: PRNGKeyArray
+) -> dict[str, np.ndarray]:
+    """For one series the levels are data, so that other levels need no new program."""
+    if weights is not None or not core.has_law(model):
+        return to_host(_one_day(model, state, weights, request, key))
+    count = len(request.levels)
+    levels = np.pad(request.levels, (0, -count % _LEVELS_AT_ONCE), "edge")
+    found = to_host(_one_day_at(model, state, levels, request.side, key))
+    return {
+        name: values[:, :count] if name in MEASURES else values for name, values in found.items()
+    }
+
+
+@compiled
+def _every_horizon(
+    model: Model, state: State, key: PRNGKeyArray, days: int, paths: int, x: Inputs
+) -> tuple[Float[Array, "day path"], Measures, list[Any]]:
+    returns = core.sample_paths(model, state, key, days, paths, x)
+    totals = jnp.stack(list(itertools.accumulate(returns)))
+    moments = sum_moments(model, state, np.arange(1, days + 1), totals, returns[0])
+    return totals, moments, [core.has_shortfall(model, state, upper) for upper in (False, True)]
+
+
+def _further(
+    model: Model, state: State, weights: Weights, request: Request, key: PRNGKeyArray, x: Inputs
+) -> dict[str, np.ndarray]:
+    """One program serves all the usual horizons of one series, and their levels."""
+    days = next((days for days in _USUAL_HORIZONS if days >= request.horizons[-1]), None)
+    usual = weights is None and core.has_law(model) and not isinstance(model, HasAlternatives)
+    if not (usual and days and request.paths <= _MOST_PADDED_PATHS):
+        return to_host(_multi_day(model, state, weights, request, key, x, True))
+    x = x and {name: np.pad(values, (0, days - len(values)), "edge") for name, values in x.items()}
+    totals, moments, has_shortfall = to_host(
+        _every_horizon(model, state, key, days, request.paths, x)
+    )
+    rows, sign = np.array(request.longer_horizons) - 1, -1 if request.upper else 1
+    ordered = np.sort(sign * totals[rows], axis=1)
+    position = np.array(request.levels) * (request.paths - 1)
+    below = position.astype(int)
+    var = ordered[:, below] + (position - below) * (ordered[:, below + 1] - ordered[:, below])
+    es = np.stack([ordered[:, : count + 1].mean(axis=1) for count in below], axis=1)
+    es = np.where(has_shortfall[request.upper], es, -np.inf)
+    signs = np.where(np.isnan(ordered[:, -1:]), np.nan, sign)
+    return {"var": signs * var, "es": signs * es} | {k: v[rows] for k, v in moments.items()}
 
 
 def forecast_table(
@@ -55,9 +119,9 @@ def forecast_table(
     """
     parts = []
     if 1 in request.horizons:
-        parts.append(to_host(_one_day(model, state, weights, request, key)))
+        parts.append(_tomorrow(model, state, weights, request, key))
     if request.longer_horizons:
-        parts.append(to_host(_multi_day(model, state, weights, request, key, x, True)))
+        parts.append(_further(model, state, weights, request, key, x))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     found = {name: np.full(len(request.horizons), np.nan) for name in _MOMENTS} | found
     codes = _judged(model, found, weights, request, returns.to_numpy(), status)

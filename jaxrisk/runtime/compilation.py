@@ -43,8 +43,8 @@ logger = logging.getLogger("jaxrisk.engine")
 class _Program(NamedTuple):
     executable: Any  # from the arguments' arrays to the result's
     result: PyTree  # with a `_Slot` for each array
-    # False if JAX's own cache supplied it, as it would then be serialised without machine code.
-    portable: bool
+    # Gives it in serialised form. One that was loaded cannot be serialised with its machine code.
+    serialised: Callable[[], Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,8 +86,9 @@ def _kind(array: Any) -> tuple:
         return array.shape, array.dtype, False, None
     spread = len(array.sharding.device_set) > 1
     where = (str(array.sharding), tuple(sorted(d.id for d in array.devices()))) if spread else None
-    dtype = array.dtype if isinstance(array.dtype, np.dtype) else str(array.dtype)
-    return array.shape, dtype, array.weak_type, where
+    if not isinstance(array.dtype, np.dtype):  # a random key
+        return array.shape, str(array.dtype), False, where
+    return array.shape, array.dtype, array.weak_type, where
 
 
 def _slotted(tree: PyTree) -> tuple[PyTree, list]:
@@ -119,11 +120,11 @@ def _program_for(
     first = known[None]
     if device == jax.local_devices()[0]:
         return first
-    if first.portable:
+    if first.serialised:
         with contextlib.suppress(Exception):  # it rests on JAX's internals, and only saves time
-            return first._replace(executable=compat.moved(first.executable, device))
+            return first._replace(executable=compat.moved(first.serialised(), device))
     lowered, result = _lowered(function, args)
-    return _Program(compat.compile_with(lowered, CPU_OPTIONS), result, False)
+    return _Program(compat.compile_with(lowered, CPU_OPTIONS), result)
 
 
 def _is_placed(leaf: Any) -> bool:
@@ -140,19 +141,21 @@ def _program(function: Callable, args: tuple, signature: tuple) -> _Program:
             entry = folder / f"call-{fingerprint(own_code(), function, signature)}"
     known = entry and program_store.read(entry)
     if entry and known and (kept := program_store.load_executable(entry.with_name(known[0]))):
-        return _Program(kept, known[1], True)
+        return _Program(kept, known[1], program_store.reader(entry.with_name(known[0])))
     with compiling():
         lowered, result = _lowered(function, args)
         path = _code_path(folder, lowered, signature)
-        executable, hits = path and program_store.load_executable(path), []
+        executable = path and program_store.load_executable(path)
+        serialised = program_store.reader(path) if executable else None
         if not executable:
             with compat.watching_cache() as hits:
                 executable = compat.compile_with(lowered, CPU_OPTIONS)
+            serialised = None if hits else functools.partial(compat.serialised, executable)
             if path and not hits:
                 program_store.save_executable(path, executable)
     if entry and path:
         program_store.write(entry, lambda: (path.name, result))
-    return _Program(executable, result, not hits)
+    return _Program(executable, result, serialised)
 
 
 def _code_path(folder: Any, lowered: Any, signature: tuple) -> Any:
@@ -183,7 +186,7 @@ def _for_accelerator(function: Callable, args: tuple) -> _Program:
     with compiling(), forms.recording() as choices:
         try:
             lowered, result = _lowered(function, args)
-            return _Program(lowered.compile(), result, False)
+            return _Program(lowered.compile(), result)
         except Exception as error:
             if is_out_of_memory(error) or all(choice.form != "kernel" for choice in choices):
                 raise
@@ -191,7 +194,7 @@ def _for_accelerator(function: Callable, args: tuple) -> _Program:
         warnings.warn(message, JaxriskWarning, stacklevel=2)
         with forms.forcing("plain"):
             lowered, result = _lowered(function, args)
-            return _Program(lowered.compile(), result, False)
+            return _Program(lowered.compile(), result)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -114,3 +114,12 @@ def _qualified(code: Any) -> str:
     if package not in (*_OWN, "builtins", "equinox", "numpyro"):
         raise UnknownCode(code)
     return f"{code.__module__}.{code.__qualname__}"
+
+
+def is_own_code(part: Any) -> bool:
+    """Whether it holds no class or function of a user's."""
+    try:
+        fingerprint(part)
+    except UnknownCode:
+        return False
+    return True

@@ -91,6 +91,11 @@ def load_executable(path: Path) -> Any:
     return _deserialised(path) if early is None else early.result()
 
 
+def reader(path: Path) -> Callable[[], Any]:
+    """A function that gives the program in this file, still serialised."""
+    return lambda: read(path)[0]
+
+
 def _deserialised(path: Path) -> Any:
     with contextlib.suppress(Exception):
         content, ids = read(path)

@@ -155,8 +155,8 @@ def deserialised(content: Any, devices: Sequence[Any]) -> Any:
     return deserialize_and_load(payload, takes, gives, execution_devices=devices)
 
 
-def moved(executable: Any, device: Any) -> Any:
-    """A program for one device, loaded on another of its kind without compiling it again."""
+def moved(content: Any, device: Any) -> Any:
+    """A serialised program for one device, loaded on another of its kind without compiling."""
     from jax._src.compiler import get_compile_options
     from jax.experimental import serialize_executable as module
 
@@ -171,7 +171,7 @@ def moved(executable: Any, device: Any) -> Any:
     original: Any = module.deserialize_and_load
     scope = original.__globals__ | {"_JaxPjrtUnpickler": Moving}
     load = types.FunctionType(original.__code__, scope, argdefs=original.__defaults__)
-    return load(*module.serialize(executable), backend=device.client, execution_devices=[device])
+    return load(*content, backend=device.client, execution_devices=[device])
 
 
 # Processes.

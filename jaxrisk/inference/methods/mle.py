@@ -58,7 +58,8 @@ class MLE(Method):
 
     def fit(self, model: Model, sample: Sample, devices: Devices) -> Fit:
         estimator = self.estimator(core.first_stage(model), sample.workload())
-        estimates, _ = estimator.refit(sample.batch(), np.ones(1, bool), np.zeros(1, int), None)
+        batch = take(sample.padded_for(model), None)
+        estimates, _ = estimator.refit(batch, np.ones(1, bool), np.zeros(1, int), None)
         resampler = bootstrapped if self.bootstraps else None
         return built_fit(model, sample, self.name, take(to_host(estimates), 0), resampler)
 

@@ -114,6 +114,14 @@ class Fit:
         return (self._source or self).sample.window
 
     @functools.cached_property
+    def _padded(self) -> Window:
+        return self.sample.padded_for(self.template)
+
+    def _without_padding(self, paths: PyTree) -> PyTree:
+        padding = len(self._padded.values) - self.n_obs
+        return jax.tree.map(lambda path: path[: len(path) - padding], to_host(paths))
+
+    @functools.cached_property
     def _space(self) -> ParameterSpace:
         return ParameterSpace(core.first_stage(self.template))
 
@@ -145,7 +153,7 @@ class Fit:
         """The mean loss in the sample at each level, of a model that is fitted by one."""
         if (levels := core.forecast_levels(self.model)) is None:
             raise InputError(f"{self.model.name} is fitted by its likelihood; see `loglik`")
-        values = to_host(paths.mean_losses(self.model, self.sample.window))
+        values = to_host(paths.mean_losses(self.model, self._padded))
         return pd.Series(values, pd.Index(levels, name="level"), name="loss")
 
     # Uncertainty of the estimates.
@@ -154,7 +162,9 @@ class Fit:
     @in_float64
     def _covariances(self) -> dict[str, np.ndarray]:
         core.require_law(self.model, "a standard error")
-        return covariance.covariances(self._space, self.estimated_stage, self._estimation_window)
+        return covariance.covariances(
+            self._space, self.estimated_stage, (self._source or self)._padded
+        )
 
     def covariance(self, kind: str = "sandwich") -> pd.DataFrame:
         """By the inverse "hessian", or by the "sandwich", which allows for a wrong law.
@@ -204,7 +214,7 @@ class Fit:
     def _on(self, sample: Sample) -> Self:
         source = self._source or self
         state, met, loglik = to_host(
-            paths.absorbed(self.model, self.estimated_stage, sample.window)
+            paths.absorbed(self.model, self.estimated_stage, sample.padded_for(self.template))
         )
         status = Status(max(Status[source.status.upper()], int(met)))
         if math.isfinite(source.loglik) and not math.isfinite(loglik):
@@ -232,7 +242,7 @@ class Fit:
     @in_float64
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         core.require_law(self.model, "a mean or a volatility")
-        return to_host(paths.moments(self.model, self.sample.window))
+        return self._without_padding(paths.moments(self.model, self._padded))
 
     @functools.cached_property
     @in_float64
@@ -264,7 +274,7 @@ class Fit:
     def pit(self) -> Any:
         """Each return's predictive CDF: independent and uniform if the model is right."""
         core.require_law(self.model, "the PIT")
-        return self._dated(paths.transforms(self.model, self.sample.window), "pit")
+        return self._dated(self._without_padding(paths.transforms(self.model, self._padded)), "pit")
 
     def residual_tests(self, lags: int = 10) -> pd.DataFrame:
         """Tests of what the model leaves in its standardised residuals. A small `p` rejects it.
@@ -382,7 +392,7 @@ class Fit:
             )
 
     def _future_inputs(self, days: int, scenario: Any) -> outlook.Future:
-        future = {} if self.inputs is None else _expected_inputs(self.sample.window, days)
+        future = {} if self.inputs is None else _expected_inputs(self._padded, days)
         if scenario is None:
             return future
         return outlook.with_scenario(
@@ -516,7 +526,7 @@ def built_fit(
     model: Model, sample: Sample, method: str, estimates: Estimates, resampler: Resampler | None
 ) -> Fit:
     """The fit of `model` whose first stage has these estimates."""
-    fitted, state, status = to_host(_complete(model, estimates.models, sample.window))
+    fitted, state, status = to_host(_complete(model, estimates.models, sample.padded_for(model)))
     names = ParameterSpace(core.first_stage(model)).names
     values = dict(zip(names, estimates.parameters, strict=True)) | core.later_parameters(fitted)
     return fit_class(model)(

@@ -4,13 +4,18 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxrisk.inference.estimators.base import Workload
+from jaxrisk.models import Model
 from jaxrisk.runtime.batches import take
 from jaxrisk.runtime.devices import Devices
+from jaxrisk.runtime.fingerprint import is_own_code
 from jaxrisk.window import Input, Window
+
+_LEAST_STEP = 128
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,6 +33,18 @@ class Sample:
         inputs = {str(name): Input(*_with_moments(column.to_numpy())) for name, column in columns}
         values, mean, variance = _with_moments(self.returns.to_numpy())
         return Window(values, None, mean, variance, self.init, inputs or None)
+
+    def padded_for(self, model: Model) -> Window:
+        """The window at one of a few lengths, so that a longer sample needs no new program.
+
+        A user's model gets none of the padding, as its `init` may read the values.
+        """
+        if self.returns.ndim > 1 or not is_own_code(jax.tree.structure(model)):
+            return self.window
+        count = len(self.returns)
+        step = max(1 << (count - 1).bit_length() >> 2, _LEAST_STEP)
+        padded = jax.tree.map(lambda a: np.pad(a, (0, -count % step)) if a.ndim else a, self.window)
+        return dataclasses.replace(padded, count=np.asarray(count, np.int32))
 
     def batch(self) -> Window:
         return take(self.window, None)

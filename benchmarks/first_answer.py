@@ -1,0 +1,41 @@
+"""What a first fit, its summary and a forecast cost, in processor time, imports apart.
+
+    python benchmarks/first_answer.py
+
+"Next day" is a new process with a longer sample and other levels, after the cold one has run.
+"""
+
+import json
+import os
+import sys
+import tempfile
+import time
+
+from common import cold_arch_seconds, hardware, in_child, pin
+
+MODEL = "egarch-sstd"
+
+
+def answer(cache: str, days: int, level: float) -> dict[str, float]:
+    os.environ["JAXRISK_CACHE_DIR"] = cache
+    import jaxrisk
+
+    fit, returns = jaxrisk.fit, jaxrisk.load("sp500")[:days]
+    started = time.process_time()
+    fitted = fit(MODEL, returns)
+    str(fitted.summary())
+    fitted.forecast(levels=[level, 2 * level])
+    return {"seconds": time.process_time() - started}
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        print(json.dumps(answer(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]))))
+        sys.exit()
+    pin()
+    yardstick = cold_arch_seconds()
+    print(f"{MODEL}; a cold arch fit takes {1000 * yardstick:.0f} ms; {hardware()}")
+    with tempfile.TemporaryDirectory() as cache:
+        for name, days, level in (("cold", 1000, 0.01), ("next day", 1001, 0.025)):
+            seconds = in_child(__file__, [cache, days, level])["seconds"]
+            print(f"{name}: {seconds:.2f} s, or {seconds / yardstick:.1f} cold arch fits")
