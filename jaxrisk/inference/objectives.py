@@ -45,6 +45,4 @@ class Loss(Likelihood):
 
     def __call__(self, u: Coordinates, data: Window) -> Scalar:
         model = self.space.decode(u, data)
-        # The quantile loss has the unit of the returns. FZ0 only shifts with it.
-        has_es = model.predict(model.init(data)).es is not None
-        return -model.loglik(data) / (1 if has_es else data.scale * model.level**0.5)
+        return -model.loglik(data) / model.loss_unit(data)

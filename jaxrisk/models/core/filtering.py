@@ -55,6 +55,11 @@ def pointwise_loglik(model: Model, window: Window) -> Float[Array, " time"]:
     return scan(lambda state, day: step(model, state, *day), *begin(model, window))[1]
 
 
+def returns_loglik(model: Model, window: Window) -> Float[Array, ""]:
+    """The log-likelihood of the returns alone, without that of any input that the model explains."""
+    return filter_path(model, window, lambda state, y, _: model.predict(state).logpdf(y)).sum()
+
+
 def standardised_residuals(model: Model, window: Window) -> Float[Array, " time"]:
     """Each observation less its predictive mean, over its predictive spread."""
 

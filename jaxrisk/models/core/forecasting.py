@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from jaxrisk.models.core.long_memory import for_horizon
+from jaxrisk.models.core.measurement import drawn_inputs, scores_inputs
 from jaxrisk.models.core.model import Model
 from jaxrisk.models.core.stages import completed
 from jaxrisk.models.core.stepping import Day, Inputs, State, inputs_for, update
@@ -15,6 +17,8 @@ from jaxrisk.window import Window
 from jaxrisk_kernels.loops import scan
 
 Paths = Float[Array, "steps paths"]
+# For the inputs that a model explains, and so draws along each path.
+InputKey = PRNGKeyArray | None
 # Batched models and their states, and the share of their forecasts that an interval covers.
 Alternatives = tuple[Model, State, float]
 
@@ -30,7 +34,9 @@ class BuildsPaths(eqx.Module):
     """Capability: it turns given shocks into returns faster than date by date."""
 
     @abc.abstractmethod
-    def paths_from_shocks(self, state: State, shocks: Paths, x: Inputs = None) -> Paths: ...
+    def paths_from_shocks(
+        self, state: State, shocks: Paths, x: Inputs = None, key: InputKey = None
+    ) -> Paths: ...
 
 
 class HasAlternatives(eqx.Module):
@@ -57,21 +63,35 @@ def sample_paths(
     return model.sample_paths(state, key, steps, paths, *inputs_for(model, x))
 
 
-def paths_from_shocks(model: Model, state: State, shocks: Paths, x: Inputs = None) -> Paths:
+def paths_from_shocks(
+    model: Model, state: State, shocks: Paths, x: Inputs = None, key: InputKey = None
+) -> Paths:
     """The returns that go on from `state` with these standardised residuals."""
     if isinstance(model, BuildsPaths):
-        return model.paths_from_shocks(state, shocks, x)
-    return paths_by_date(model, state, shocks, x)
+        return model.paths_from_shocks(state, shocks, x, key)
+    return paths_by_date(model, state, shocks, x, key)
 
 
-def paths_by_date(model: Model, state: State, shocks: Paths, x: Inputs) -> Paths:
-    def advance(state: State, day: Day) -> tuple[State, Scalar]:
-        law = model.predict(state)
-        y = law.mean + law.spread * day.y
-        return update(model, state, y, day.x), y
+def paths_by_date(
+    model: Model, state: State, shocks: Paths, x: Inputs, key: InputKey = None
+) -> Paths:
+    steps, count = shocks.shape
+    start, keys = for_horizon(state, steps), None
+    if key is not None and scores_inputs(model):
+        keys = jax.vmap(lambda day: jax.random.fold_in(key, day))(jnp.arange(steps))
+
+    def path(own: Array, number: Array) -> Array:
+        def advance(state: State, today: tuple[Day, InputKey]) -> tuple[State, Scalar]:
+            (shock, given), day_key = today
+            law = model.predict(state)
+            y = law.mean + law.spread * shock
+            own_key = None if day_key is None else jax.random.fold_in(day_key, number)
+            return update(model, state, y, drawn_inputs(model, state, y, own_key, given)), y
+
+        return scan(advance, start, (Day(own, x), keys))[1]
 
     # With the loop inside `vmap`, what no shock moves is not copied for each path.
-    return jax.vmap(lambda path: scan(advance, state, Day(path, x))[1], 1, 1)(shocks)
+    return jax.vmap(path, (1, 0), 1)(shocks, jnp.arange(count))
 
 
 def alternatives(model: Model, state: State) -> Alternatives | None:

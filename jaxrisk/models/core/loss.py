@@ -85,6 +85,12 @@ class FittedByLoss(Model):
         safe = jnp.where(es < 0, es, -1)
         return jnp.where(es < 0, (var - beyond / self.level) / safe + jnp.log(-safe) - 1, jnp.inf)
 
+    def loss_unit(self, window: Window) -> Scalar | float:
+        """What the search divides the loss by, so that its tolerances suit returns in any unit."""
+        # The quantile loss has the unit of the returns. FZ0 only shifts with it.
+        has_es = self.predict(self.init(window)).es is not None
+        return 1.0 if has_es else window.scale * self.level**0.5
+
     def step(self, state: State, y: Scalar, x: Inputs = None) -> tuple[State, Scalar]:
         if self.level is None or np.ndim(self.level):
             raise InputError(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from jaxrisk.errors import InputError
-from jaxrisk.models.core import stepping
+from jaxrisk.models.core import long_memory, measurement, stepping
 from jaxrisk.models.core.stepping import Day, Inputs, Observation, State
 from jaxrisk.parameters.frozen import changed
 from jaxrisk.parameters.inputs import InputReader, Row, for_inputs, with_named_slopes
@@ -162,12 +162,15 @@ class Model(Restricted):
         lasting effect of hidden regimes included. `x` holds each input's value on each day.
         """
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(jnp.arange(steps))
+        state = long_memory.for_horizon(state, steps)
 
         def path(number: Array) -> Array:
             def draw(state: State, day: Day) -> tuple[State, Array]:
-                y = self.predict(state).sample(jax.random.fold_in(day.y, number))
+                own_key = jax.random.fold_in(day.y, number)
+                y = self.predict(state).sample(own_key)
                 y = computed_once(y, y)
-                return stepping.update(self, state, y, day.x), y
+                inputs = measurement.drawn_inputs(self, state, y, own_key, day.x)
+                return stepping.update(self, state, y, inputs), y
 
             return scan(draw, state, Day(keys, x))[1]
 

@@ -8,9 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from jaxrisk.errors import InputError
+from jaxrisk.models.core.filtering import filter_path
 from jaxrisk.models.core.model import Model
 from jaxrisk.models.core.stepping import Inputs, Observation, State, update
 from jaxrisk.window import Window
+from jaxrisk_kernels import varying_markov
 
 
 class HasRegimes(eqx.Module):
@@ -23,6 +26,15 @@ class HasRegimes(eqx.Module):
     @abc.abstractmethod
     def regime_transition(self) -> Float[Array, "regime regime"]:
         """Row i holds the probabilities of moving from regime i."""
+
+    @property
+    def has_steady_chain(self) -> bool:
+        """Whether `regime_transition` holds on every date, and not just on a typical one."""
+        return True
+
+    def next_transition(self, state: State) -> Float[Array, "regime regime"]:
+        """For the move from the last date absorbed to the next."""
+        return self.regime_transition()
 
     def ordered(self, window: Window) -> Self:
         """The same model, with its regimes numbered from calm to turbulent."""
@@ -44,6 +56,33 @@ def regime_probabilities(model: Model, state: State) -> Float[Array, " regime"]:
 
 def regime_transition(model: Model) -> Float[Array, "regime regime"]:
     return model.regime_transition() if isinstance(model, HasRegimes) else jnp.ones((1, 1))
+
+
+def has_steady_chain(model: Model) -> bool:
+    return not isinstance(model, HasRegimes) or model.has_steady_chain
+
+
+def require_steady_chain(model: Model, purpose: str) -> None:
+    if not has_steady_chain(model):
+        raise InputError(
+            f"the transition probabilities of {model.name} move with its inputs, and {purpose} "
+            "needs constant ones"
+        )
+
+
+def next_transition(model: Model, state: State) -> Float[Array, "regime regime"]:
+    return model.next_transition(state) if isinstance(model, HasRegimes) else jnp.ones((1, 1))
+
+
+def regime_paths(model: Model, window: Window) -> tuple[Array, Array, Array]:
+    """Filtered and smoothed probabilities, and the Viterbi path, of a window without padding."""
+
+    def record(_: State, y: Observation, state: State) -> tuple[Array, Array]:
+        return regime_probabilities(model, state), next_transition(model, state)
+
+    filtered, transitions = filter_path(model, window, record)
+    smoothed = varying_markov.smooth(filtered, transitions[:-1])
+    return filtered, smoothed, varying_markov.decode(filtered, transitions[:-1])
 
 
 def ordered(model: Model, window: Window) -> Any:

@@ -7,7 +7,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Scalar
 
 from jaxrisk.errors import InputError
-from jaxrisk.models.core import filtering, forecasting, regimes, scoring, stages, stepping
+from jaxrisk.models.core import (
+    filtering,
+    forecasting,
+    measurement,
+    regimes,
+    scoring,
+    stages,
+    stepping,
+)
 from jaxrisk.models.core.forecasting import Paths
 from jaxrisk.models.core.loss import require_law
 from jaxrisk.models.core.model import Model, Search
@@ -25,6 +33,7 @@ class Wrapper(
     regimes.WeighsByRegime,
     scoring.ScoresOtherwise,
     scoring.NeedsHistory,
+    measurement.ScoresInputs,
     Model,
 ):
     """Passes every method and capability on to `model`. A subclass states only what it changes.
@@ -75,6 +84,16 @@ class Wrapper(
     def status(self, state: State) -> Int[Array, ""] | int:
         return self.model.status(self.inner_state(state))
 
+    @property
+    def scores_inputs(self) -> bool:
+        return measurement.scores_inputs(self.model)
+
+    def input_logpdf(self, state: State, y: Observation, x: Inputs) -> Any:
+        return measurement.input_logpdf(self.model, self.inner_state(state), y, x)
+
+    def drawn_inputs(self, state: State, y: Observation, key: PRNGKeyArray, x: Inputs) -> Inputs:
+        return measurement.drawn_inputs(self.model, self.inner_state(state), y, key, x)
+
     # Forecasts.
 
     def sample_paths(
@@ -82,8 +101,10 @@ class Wrapper(
     ) -> Paths:
         return forecasting.sample_paths(self.model, self.inner_state(state), key, steps, paths, x)
 
-    def paths_from_shocks(self, state: State, shocks: Paths, x: Inputs = None) -> Paths:
-        return forecasting.paths_from_shocks(self.model, self.inner_state(state), shocks, x)
+    def paths_from_shocks(
+        self, state: State, shocks: Paths, x: Inputs = None, key: forecasting.InputKey = None
+    ) -> Paths:
+        return forecasting.paths_from_shocks(self.model, self.inner_state(state), shocks, x, key)
 
     def has_shortfall(self, state: State, upper: bool) -> Array | bool:
         return forecasting.has_shortfall(self.model, self.inner_state(state), upper)
@@ -138,6 +159,13 @@ class Wrapper(
 
     def regime_transition(self) -> Float[Array, "regime regime"]:
         return regimes.regime_transition(self.model)
+
+    @property
+    def has_steady_chain(self) -> bool:
+        return regimes.has_steady_chain(self.model)
+
+    def next_transition(self, state: State) -> Float[Array, "regime regime"]:
+        return regimes.next_transition(self.model, self.inner_state(state))
 
     def regime_properties(self) -> list[dict[str, Scalar]]:
         return self.model.regime_properties()

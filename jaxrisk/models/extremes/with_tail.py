@@ -95,7 +95,8 @@ class WithTail(core.Wrapper):
         def day(index: Array) -> Array:
             return self._fitted.sample(jax.random.fold_in(key, index), (paths,))
 
-        return self.paths_from_shocks(state, jax.lax.map(day, jnp.arange(steps)), x)
+        input_key = jax.random.fold_in(key, 2**31)  # no day has this number
+        return self.paths_from_shocks(state, jax.lax.map(day, jnp.arange(steps)), x, input_key)
 
     @property
     def scores_each_date(self) -> bool:

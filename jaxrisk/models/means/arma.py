@@ -14,6 +14,7 @@ from jaxrisk.models.means.base import Mean
 from jaxrisk.parameters import Location, param
 from jaxrisk.parameters.structured import StablePolynomial
 from jaxrisk.window import Window
+from jaxrisk_kernels import convolution
 
 MAX_ORDER = 30
 
@@ -39,6 +40,9 @@ class Constant(Mean):
 
     def update(self, state: State, y: Scalar, residual: Scalar) -> State:
         return None
+
+    def residuals(self, window: Window) -> Window:
+        return window.shifted(self.mu)
 
     @property
     def prefix(self) -> str:
@@ -84,6 +88,11 @@ class ARMA(Mean):
 
     def update(self, state: ARMAState, y: Scalar, residual: Scalar) -> ARMAState:
         return ARMAState((y - self.mu, *state.deviations)[:-1], (residual, *state.residuals)[:-1])
+
+    def residuals(self, window: Window) -> Window:
+        centred = window.shifted(self.mu)
+        values = convolution.divided(convolution.multiplied(centred.values, -self.ar), self.ma)
+        return dataclasses.replace(centred, values=values)
 
     @property
     def prefix(self) -> str:

@@ -56,6 +56,10 @@ class Mean(eqx.Module):
         state, residuals = scan(lambda s, day: self.step(s, *day), state, days, window.count)
         return state, dataclasses.replace(moments, values=residuals)
 
+    def residuals(self, window: Window) -> Window:
+        """Those of `filtered`. Override it where they need no loop over the dates."""
+        return self.filtered(window)[1]
+
     @property
     def starts(self) -> int:
         """The least number of starts that its likelihood needs."""

@@ -141,6 +141,14 @@ class Prefiltered(core.Wrapper):
     def seed(self, state: PrefilteredState, y: Scalar, x: Inputs = None) -> PrefilteredState:
         return state._replace(filter=self._joined(state).seed(state.filter, y, x))
 
+    def input_logpdf(self, state: PrefilteredState, y: Scalar, x: Inputs) -> Any:
+        return self._joined(state).input_logpdf(state.filter, y, x)
+
+    def drawn_inputs(
+        self, state: PrefilteredState, y: Scalar, key: PRNGKeyArray, x: Inputs
+    ) -> Inputs:
+        return self._joined(state).drawn_inputs(state.filter, y, key, x)
+
     def absorb(self, window: Window) -> core.Absorbed:
         mean = self._mean_for(window)
         state, residuals = mean.filtered(window)
@@ -152,8 +160,10 @@ class Prefiltered(core.Wrapper):
     ) -> Paths:
         return self._joined(state).sample_paths(state.filter, key, steps, paths, x)
 
-    def paths_from_shocks(self, state: PrefilteredState, shocks: Paths, x: Inputs = None) -> Paths:
-        return self._joined(state).paths_from_shocks(state.filter, shocks, x)
+    def paths_from_shocks(
+        self, state: PrefilteredState, shocks: Paths, x: Inputs = None, key: core.InputKey = None
+    ) -> Paths:
+        return self._joined(state).paths_from_shocks(state.filter, shocks, x, key)
 
     def default_name(self) -> str:
         return self._start.prefix + self.model.name.removeprefix("zero-")

@@ -1,15 +1,17 @@
 """A mean that depends on inputs."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, Scalar
 
 from jaxrisk.models.means.arma import ARMA, ARMAState
 from jaxrisk.parameters import Interval, param
 from jaxrisk.parameters.constraints import Bound
 from jaxrisk.parameters.inputs import LinearInInputs, PerInput, Row, Slope
-from jaxrisk.window import Window
+from jaxrisk.window import Window, input_values
 
 
 class MeanSlope(Slope):
@@ -72,6 +74,11 @@ class ARMAX(LinearInInputs, ARMA):
 
     def update(self, state: ARMAXState, y: Scalar, residual: Scalar, x: Row) -> ARMAXState:  # type: ignore[override]
         return ARMAXState(super().update(state.errors, y - state.effect, residual), self.effect(x))
+
+    def residuals(self, window: Window) -> Window:
+        usual, effects = self.mean_effect(window), self.effect(input_values(window) or {})
+        values = window.values - jnp.concatenate([usual[None], effects[:-1]])
+        return super().residuals(dataclasses.replace(window.shifted(usual), values=values))
 
     @property
     def prefix(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Scalar
 
 from jaxrisk.errors import InputError
 from jaxrisk.models import core
@@ -20,7 +20,7 @@ class MeanState(NamedTuple):
     residual: State
 
 
-class WithMean(core.Wrapper):
+class WithMean(core.ScoresAtOnce, core.Wrapper):
     """Returns are `mean` plus residuals that follow `model`. All regimes have the same mean.
 
     Args:
@@ -66,10 +66,17 @@ class WithMean(core.Wrapper):
         return MeanState(state, self.model.init(residuals))
 
     def predict(self, state: MeanState) -> Any:
-        return self.model.predict(state.residual).shifted(self.mean.predict(state.mean))
+        return self.model.predict(state.residual).shifted(self._location(state))
+
+    def _location(self, state: MeanState) -> Scalar:
+        return self.mean.predict(state.mean)
+
+    def _mean_step(self, state: MeanState, y: Scalar, x: Inputs) -> tuple[State, Scalar]:
+        """The mean's next state, and the residual."""
+        return self.mean.step(state.mean, y, x)
 
     def step(self, state: MeanState, y: Scalar, x: Inputs = None) -> tuple[MeanState, Scalar]:
-        mean, residual = self.mean.step(state.mean, y, x)
+        mean, residual = self._mean_step(state, y, x)
         inner, loglik = core.step(self.model, state.residual, residual, x)
         return MeanState(mean, inner), loglik
 
@@ -79,25 +86,40 @@ class WithMean(core.Wrapper):
     def update_in_regime(
         self, state: MeanState, y: Scalar, probability: Scalar, x: Inputs = None
     ) -> MeanState:
-        mean, residual = self.mean.step(state.mean, y, x)
+        mean, residual = self._mean_step(state, y, x)
         return MeanState(mean, super().update_in_regime(state.residual, residual, probability, x))
 
     def conditioning(self, init: str) -> int:
         return self.mean.conditioning + super().conditioning(init)
 
     def seed(self, state: MeanState, y: Scalar, x: Inputs = None) -> MeanState:
-        mean, residual = self.mean.step(state.mean, y, x)
+        mean, residual = self._mean_step(state, y, x)
         inner = super().seed(state.residual, residual, x)
         if isinstance(self.mean, LongMean):
             started = self.mean.started(state.mean)
             inner = jax.tree.map(lambda a, b: jnp.where(started, a, b), inner, state.residual)
         return MeanState(mean, inner)
 
+    def input_logpdf(self, state: MeanState, y: Scalar, x: Inputs) -> Any:
+        return super().input_logpdf(state, y - self._location(state), x)
+
+    def drawn_inputs(self, state: MeanState, y: Scalar, key: PRNGKeyArray, x: Inputs) -> Inputs:
+        return super().drawn_inputs(state, y - self._location(state), key, x)
+
+    @property
+    def scores_at_once(self) -> bool:
+        return core.scores_at_once(self.model) and not self._in_two_passes
+
+    def log_densities(self, window: Window) -> Float[Array, " time"]:
+        return self.model.log_densities(self.mean.residuals(window))  # type: ignore[attr-defined]
+
     def loglik(self, window: Window) -> Scalar:
+        if self.scores_at_once:
+            return self.model.loglik(self.mean.residuals(window))
         return super().loglik(window) if self._in_two_passes else Model.loglik(self, window)
 
     def absorb(self, window: Window) -> core.Absorbed:
-        if not self._in_two_passes:
+        if not (self._in_two_passes or self.scores_at_once):
             return core.absorb_by_date(self, window)
         state, residuals = self.mean.filtered(window)
         inner, status = core.absorb(self.model, residuals)
@@ -110,10 +132,12 @@ class WithMean(core.Wrapper):
             return Model.sample_paths(self, state, key, steps, paths, x)
         return self.mean.returns(state.mean, super().sample_paths(state, key, steps, paths, x))
 
-    def paths_from_shocks(self, state: MeanState, shocks: Paths, x: Inputs = None) -> Paths:
+    def paths_from_shocks(
+        self, state: MeanState, shocks: Paths, x: Inputs = None, key: core.InputKey = None
+    ) -> Paths:
         if not isinstance(self.mean, LongMean):
-            return core.paths_by_date(self, state, shocks, x)
-        return self.mean.returns(state.mean, super().paths_from_shocks(state, shocks, x))
+            return core.paths_by_date(self, state, shocks, x, key)
+        return self.mean.returns(state.mean, super().paths_from_shocks(state, shocks, x, key))
 
     # Estimation. The mean's parameters are in the likelihood too.
 

@@ -1,5 +1,6 @@
 """Models of one series from their names: `[mean-][msK-]dynamics-law[+tail]`."""
 
+import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,8 @@ from jaxrisk.models.means.base import Mean
 from jaxrisk.models.means.prefiltered import Prefiltered
 from jaxrisk.models.means.regression import ARMAX
 from jaxrisk.models.means.with_mean import WithMean
+from jaxrisk.models.quantiles.caviar import FORMS, CAViaR
+from jaxrisk.models.quantiles.fz import GARCHFZ, GASFZ
 from jaxrisk.models.regimes.collapsed import Gray, Klaassen
 from jaxrisk.models.regimes.switching import MAX_REGIMES, Switching
 from jaxrisk.models.score.gas import GAS
@@ -21,6 +24,8 @@ from jaxrisk.models.volatility.baselines import EWMA, HistoricalSimulation, Stat
 from jaxrisk.models.volatility.egarch import EGARCH
 from jaxrisk.models.volatility.exogenous import EGARCHX, GARCHX, GJRX
 from jaxrisk.models.volatility.garch import GARCH, GJR, TGARCH
+from jaxrisk.models.volatility.har import HAR
+from jaxrisk.models.volatility.realised import RealGARCH
 
 GRAMMAR = "[mean-][msK-]dynamics-law[+tail]"
 
@@ -28,6 +33,12 @@ BASELINES: dict[str, Callable[[], Model]] = {
     "hs": HistoricalSimulation,
     "normal": StaticNormal,
     "ewma": EWMA,
+}
+BY_LOSS: dict[str, Callable[[], Model]] = {
+    "caviar": CAViaR,
+    **{f"caviar-{form}": functools.partial(CAViaR, form) for form in FORMS},
+    "gas-fz": GASFZ,
+    "garch-fz": GARCHFZ,
 }
 DYNAMICS: dict[str, Callable[[Law], Model]] = {
     "garch": GARCH,
@@ -37,8 +48,14 @@ DYNAMICS: dict[str, Callable[[Law], Model]] = {
     "garchx": GARCHX,
     "gjrx": GJRX,
     "egarchx": EGARCHX,
+    "realgarch": RealGARCH,
+    "har": HAR,
     "gas": GAS,
     "gaslev": lambda law: GAS(law, leverage=True),
+}
+# These take two digits for their orders, as in garch21.
+WITH_ORDERS: dict[str, Callable[[Law, int, int], Model]] = {
+    "realgarch": RealGARCH,
 }
 SWITCHING: dict[str, type[Switching]] = {"ms": Switching, "gray": Gray, "klaassen": Klaassen}
 
@@ -84,15 +101,24 @@ def parse_series_model(name: str) -> Model:
         return _parse_extremes(*match.groups())
     if name in BASELINES:
         return BASELINES[name]()
+    if name in BY_LOSS:
+        return BY_LOSS[name]()
+    if name.startswith("caviar-"):
+        raise unknown("CAViaR form", name.removeprefix("caviar-"), FORMS)
+    if re.search(r"-caviar\b|-fz$", name):
+        raise InputError(
+            f"a model that is fitted by a loss takes no mean or regimes; there are {', '.join(BY_LOSS)}"
+        )
     if "-" not in name:
-        if name in DYNAMICS:
+        if name.rstrip("0123456789") in DYNAMICS:
             raise InputError(f"the law is missing; try '{name}-std'. Laws: {', '.join(LAWS)}")
-        raise unknown("model", name, [*BASELINES, *(f"{dynamics}-std" for dynamics in DYNAMICS)])
+        raise unknown(
+            "model", name, [*BASELINES, *BY_LOSS, *(f"{dynamics}-std" for dynamics in DYNAMICS)]
+        )
     *prefixes, dynamics, law = name.split("-")
-    if law in DYNAMICS:
+    if law.rstrip("0123456789") in DYNAMICS:
         raise InputError(f"the law is missing; try '{name}-std'. Laws: {', '.join(LAWS)}")
-    make = DYNAMICS[check_choice("dynamics", dynamics, DYNAMICS)]
-    model = make(LAWS[check_choice("law", law, LAWS)]())
+    model = _parse_dynamics(dynamics)(LAWS[check_choice("law", law, LAWS)]())
     if prefixes and (match := re.fullmatch(rf"({'|'.join(SWITCHING)})(\d+)", prefixes[-1])):
         prefixes.pop()
         size = check_count("the number of regimes", int(match[2]), most=MAX_REGIMES)
@@ -101,6 +127,20 @@ def parse_series_model(name: str) -> Model:
         raise InputError(f"cannot read {'-'.join(prefixes)!r}; a name is {GRAMMAR}")
     mean = _parse_mean(prefixes[0]) if prefixes else Constant()
     return model if mean is None else WithMean(mean, model)
+
+
+def _parse_dynamics(text: str) -> Callable[[Law], Model]:
+    match = re.fullmatch(r"([a-z]+)(\d+)", text)
+    if match is None or match[1] not in DYNAMICS:
+        return DYNAMICS[check_choice("dynamics", text, DYNAMICS)]
+    kind, orders = match.groups()
+    if kind not in WITH_ORDERS:
+        raise InputError(f"{kind} takes no orders; these do: {', '.join(WITH_ORDERS)}")
+    if len(orders) != 2:
+        raise InputError(f"the orders are two digits, as in {kind}21; got {text!r}")
+    if orders == "11":
+        return DYNAMICS[kind]
+    return lambda law: WITH_ORDERS[kind](law, int(orders[0]), int(orders[1]))
 
 
 def _parse_extremes(prefix: str | None, block: str | None, static: str | None) -> Model:

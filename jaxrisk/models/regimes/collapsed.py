@@ -9,7 +9,7 @@ from jaxrisk.errors import InputError
 from jaxrisk.models import core
 from jaxrisk.models.core import State
 from jaxrisk.models.regimes.switching import Switching, SwitchingState
-from jaxrisk.models.volatility.base import Volatility
+from jaxrisk.models.volatility.base import ConditionalScale
 from jaxrisk_kernels.markov import Regimes, predict_regimes, total
 
 
@@ -17,8 +17,13 @@ class Collapsed(Switching):
     """Each regime's recursion reads a weighted mean of all regimes' variances, not its own."""
 
     def __check_init__(self) -> None:
-        if not all(isinstance(regime, Volatility) for regime in self.regimes):
+        if not all(isinstance(regime, ConditionalScale) for regime in self.regimes):
             raise InputError(f"{self.prefix} switching needs garch, gjr, egarch or tgarch regimes")
+        if any(map(core.scores_at_once, self.regimes)):
+            raise InputError(
+                f"{self.prefix} switching averages the last variance, which figarch does not "
+                "read; use ms"
+            )
 
     @abc.abstractmethod
     def weights(self, before: Regimes, after: Regimes) -> list[Regimes]:

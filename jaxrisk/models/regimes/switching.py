@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from jaxrisk.distributions import Mixture
 from jaxrisk.errors import InputError
@@ -20,7 +20,7 @@ from jaxrisk.parameters.structured import TransitionMatrix
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 from jaxrisk_kernels import markov
-from jaxrisk_kernels.loops import scan
+from jaxrisk_kernels.loops import scan, scan_sum
 
 MAX_REGIMES = 8
 
@@ -31,7 +31,7 @@ class SwitchingState(NamedTuple):
     collapsed: Bool[Array, ""]  # whether the last return came from a regime on its variance floor
 
 
-class Switching(core.Seeded, core.HasRegimes, Model):
+class Switching(core.Seeded, core.HasRegimes, core.ScoresInputs, core.ScoresOtherwise, Model):
     """A hidden Markov chain picks the regime that each day's return is drawn from.
 
     Every regime's recursion runs on the observed returns on every date (Haas, Mittnik and
@@ -58,6 +58,13 @@ class Switching(core.Seeded, core.HasRegimes, Model):
             self._check_regime(regime)
         self.transition = checked_transition(transition, len(self.regimes))  # type: ignore[assignment]
 
+    def __check_init__(self) -> None:
+        if len({core.scores_inputs(regime) for regime in self.regimes}) > 1:
+            raise InputError(
+                "a regime that explains its input, as realgarch does, cannot be weighed against "
+                "one that does not"
+            )
+
     def _check_regime(self, regime: Model) -> None:
         if not isinstance(regime, Model):
             raise InputError(f"each regime must be a Model; got {regime!r}")
@@ -74,7 +81,22 @@ class Switching(core.Seeded, core.HasRegimes, Model):
 
     def predict(self, state: SwitchingState) -> Mixture:
         laws = tuple(m.predict(s) for m, s in zip(self.regimes, state.regimes, strict=True))
-        return Mixture(markov.predict_regimes(state.filtered, self.transition), laws)
+        return Mixture(markov.predict_regimes(state.filtered, self._moves(state)), laws)
+
+    def _moves(self, state: SwitchingState) -> Any:
+        """Tomorrow's transition probabilities, indexed by [i, j]."""
+        return self.transition
+
+    def _posterior(
+        self, state: SwitchingState, y: Observation, x: core.Inputs
+    ) -> tuple[markov.Regimes, Scalar]:
+        """The regimes' probabilities after the date, and its term of the log-likelihood."""
+        mixture = self.predict(state)
+        if not self.scores_inputs:
+            return mixture.posterior(y)
+        parts = zip(mixture.components, self.regimes, state.regimes, strict=True)
+        joint = [law.logpdf(y) + core.input_logpdf(m, own, y, x) for law, m, own in parts]
+        return markov.hamilton_step(mixture.weights, joint)
 
     def advance(
         self, state: SwitchingState, y: Observation, filtered: markov.Regimes, x: core.Inputs
@@ -88,22 +110,71 @@ class Switching(core.Seeded, core.HasRegimes, Model):
     def step(
         self, state: SwitchingState, y: Observation, x: core.Inputs = None
     ) -> tuple[SwitchingState, Scalar]:
-        filtered, loglik = self.predict(state).posterior(y)
+        filtered, loglik = self._posterior(state, y, x)
         pairs = zip(self._statuses(state), filtered, strict=True)
         claims = ((code == int(Status.VARIANCE_FLOOR)) & (p > 0.5) for code, p in pairs)
         collapsed = functools.reduce(jnp.logical_or, claims)
-        return SwitchingState(self.advance(state, y, filtered, x), filtered, collapsed), loglik
+        regimes = self.advance(state, y, filtered, x)
+        after = state._replace(regimes=regimes, filtered=filtered, collapsed=collapsed)
+        return self._informed(after, x), loglik
 
     def update(
         self, state: SwitchingState, y: Observation, x: core.Inputs = None
     ) -> SwitchingState:
         return core.step(self, state, y, x)[0]
 
+    def loglik(self, window: Window) -> Scalar:
+        if not all(map(core.scores_at_once, self.regimes)):
+            return Model.loglik(self, window)
+
+        # Only the chain goes through the loop.
+        def step(state: SwitchingState, day: core.Day) -> tuple[SwitchingState, Scalar]:
+            predicted = markov.predict_regimes(state.filtered, self._moves(state))
+            filtered, term = markov.hamilton_step(predicted, day.y)
+            return self._informed(state._replace(filtered=filtered), day.x), term
+
+        start, days, count = core.begin(self, window)
+        skipped = self.conditioning(window.init)
+        logs = tuple(m.log_densities(window)[skipped:] for m in self.regimes)  # type: ignore[attr-defined]
+        return scan_sum(step, start._replace(regimes=()), days._replace(y=logs), count)
+
+    def _informed(self, state: SwitchingState, x: core.Inputs) -> SwitchingState:
+        """The state once the chain has seen the date's inputs."""
+        return state
+
+    @property
+    def scores_inputs(self) -> bool:
+        return core.scores_inputs(self.regimes[0])
+
+    def input_logpdf(self, state: SwitchingState, y: Observation, x: core.Inputs) -> Scalar:
+        return self._posterior(state, y, x)[1] - self.predict(state).logpdf(y)
+
+    def drawn_inputs(
+        self, state: SwitchingState, y: Observation, key: PRNGKeyArray, x: core.Inputs
+    ) -> core.Inputs:
+        """From a regime that is drawn given `y`. Only one draw is kept, so all share a key."""
+        choice_key, draw_key = jax.random.split(key)
+        pairs = zip(self.regimes, state.regimes, strict=True)
+        chosen, *others = (core.drawn_inputs(m, own, y, draw_key, x) for m, own in pairs)
+        u = jax.random.uniform(choice_key)
+        for weight, other in zip(self.predict(state).posterior(y)[0], others, strict=False):
+            u = u - weight
+            chosen = jax.tree.map(functools.partial(jnp.where, u >= 0), other, chosen)
+        return chosen
+
+    @property
+    def scores_each_date(self) -> bool:
+        return not core.has_assets(self) and all(map(core.scores_each_date, self.regimes))
+
+    def scored_blocks(self, days: Any) -> tuple[int, Any]:
+        core.require_given_inputs(self, "the bootstrap")
+        return 1, 0
+
     def conditioning(self, init: str) -> int:
         return max(core.conditioning(regime, init) for regime in self.regimes)
 
     def seed(self, state: SwitchingState, y: Observation, x: core.Inputs = None) -> SwitchingState:
-        return state._replace(regimes=self.advance(state, y, state.filtered, x))
+        return self._informed(state._replace(regimes=self.advance(state, y, state.filtered, x)), x)
 
     def _statuses(self, state: SwitchingState) -> list[Int[Array, ""] | int]:
         return [m.status(s) for m, s in zip(self.regimes, state.regimes, strict=True)]
@@ -167,12 +238,7 @@ class Switching(core.Seeded, core.HasRegimes, Model):
         )
 
     def permuted(self, order: Int[Array, " regime"]) -> Self:
-        arrays = [eqx.filter(regime, eqx.is_array) for regime in self.regimes]
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves)[order], *arrays)
-        regimes = tuple(
-            eqx.combine(jax.tree.map(lambda leaf, k=k: leaf[k], stacked), regime)
-            for k, regime in enumerate(self.regimes)
-        )
+        regimes = reordered(self.regimes, order)
         transition = jnp.asarray(self.transition)[order][:, order]
         return eqx.tree_at(lambda m: (m.regimes, m.transition), self, (regimes, transition))
 
@@ -180,6 +246,16 @@ class Switching(core.Seeded, core.HasRegimes, Model):
         names = dict.fromkeys(regime.name.removeprefix("zero-") for regime in self.regimes)
         zero = "zero-" if all(regime.name.startswith("zero-") for regime in self.regimes) else ""
         return f"{zero}{self.prefix}{len(self.regimes)}-{'/'.join(names)}"
+
+
+def reordered(parts: Sequence[Any], order: Int[Array, " regime"]) -> tuple[Any, ...]:
+    """Modules of one form, in an order that is known only at run time."""
+    arrays = [eqx.filter(part, eqx.is_array) for part in parts]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves)[order], *arrays)
+    return tuple(
+        eqx.combine(jax.tree.map(lambda leaf, k=k: leaf[k], stacked), part)
+        for k, part in enumerate(parts)
+    )
 
 
 def _alike(regimes: Sequence[Model]) -> bool:

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jaxtyping import Array, Int, Scalar
 
 from jaxrisk.distributions import Law, LocationScale
 from jaxrisk.distributions.catalogue import law_name, random_laws
-from jaxrisk.distributions.optional import for_loops
+from jaxrisk.distributions.optional import NeedsNoVariance, for_loops
+from jaxrisk.errors import InputError
 from jaxrisk.models import core
 from jaxrisk.models.core import Model
 from jaxrisk.status import Status
@@ -33,18 +34,10 @@ class VolatilityState(NamedTuple):
     floor: Scalar
 
 
-class Volatility(core.Seeded, Model):
-    """A subclass gives the recursion; this adds the start, the limits and the law."""
+class ConditionalScale(core.Seeded, Model):
+    """The start, the limits and the law, for any state that has a `level` and a `floor`."""
 
     law: eqx.AbstractVar[Law]
-
-    @abc.abstractmethod
-    def next_level(self, level: Scalar, y: Scalar) -> Scalar: ...
-
-    @property
-    @abc.abstractmethod
-    def persistence(self) -> Scalar:
-        """The share of a deviation from the long-run level that is left a day later."""
 
     @property
     def long_run_level(self) -> Scalar:
@@ -63,27 +56,60 @@ class Volatility(core.Seeded, Model):
         """Where the recursion starts with `init="unconditional"`."""
         return self.long_run_level
 
-    def init(self, window: Window) -> VolatilityState:
+    def init(self, window: Window) -> Any:
         floor = self.to_level(VARIANCE_FLOOR * window.variance)
         sample = self.to_level(window.mean_square / self.law.spread**2)
         start = sample if window.init == "sample" else self.start_level(window)
         return VolatilityState(self.limited(start, floor), floor)
 
-    def predict(self, state: VolatilityState) -> LocationScale:
+    def predict(self, state: Any) -> LocationScale:
         return LocationScale(for_loops(self.law), inverse_scale=self.inverse_scale(state.level))
-
-    def update(self, state: VolatilityState, y: Scalar) -> VolatilityState:
-        return state._replace(level=self.limited(self.next_level(state.level, y), state.floor))
 
     def conditioning(self, init: str) -> int:
         return int(init == "unconditional")
 
-    def status(self, state: VolatilityState) -> Int[Array, ""]:
+    def status(self, state: Any) -> Int[Array, ""]:
         return (state.level <= state.floor).astype(jnp.int32) * int(Status.VARIANCE_FLOOR)
 
     def regime_properties(self) -> list[dict[str, Scalar]]:
         volatility = self.law.spread / self.inverse_scale(self.long_run_level)
-        return [{"persistence": self.persistence, "long_run_volatility": volatility}]
+        return [{"persistence": self.persistence, "long_run_volatility": volatility}]  # type: ignore[attr-defined]
+
+    def default_name(self) -> str:
+        return f"zero-{type(self).__name__.lower()}-{law_name(self.law)}"
+
+
+class InLogs(ConditionalScale):
+    """The level is the log variance, which has a ceiling as well as a floor."""
+
+    def to_level(self, variance: Scalar) -> Scalar:
+        return jnp.log(variance)
+
+    def inverse_scale(self, level: Scalar) -> Scalar:
+        return jnp.exp(-0.5 * level)
+
+    def limited(self, level: Scalar, floor: Scalar) -> Scalar:
+        ceiling = log_ceiling(floor)
+        return jnp.where(level > ceiling, ceiling, super().limited(level, floor))
+
+    def status(self, state: Any) -> Int[Array, ""]:
+        too_high = state.level >= log_ceiling(state.floor)
+        return jnp.where(too_high, int(Status.VARIANCE_CEILING), super().status(state))
+
+
+class Volatility(ConditionalScale):
+    """A recursion with one lag, which a subclass gives."""
+
+    @abc.abstractmethod
+    def next_level(self, level: Scalar, y: Scalar) -> Scalar: ...
+
+    @property
+    @abc.abstractmethod
+    def persistence(self) -> Scalar:
+        """The share of a deviation from the long-run level that is left a day later."""
+
+    def update(self, state: VolatilityState, y: Scalar) -> VolatilityState:
+        return state._replace(level=self.limited(self.next_level(state.level, y), state.floor))
 
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:
         variance = np.exp(rng.normal(0, 1.2, count))
@@ -98,8 +124,14 @@ class Volatility(core.Seeded, Model):
     ) -> dict[str, Draws]:
         """Parameters with about this long-run variance, 1 - persistence and weight of news."""
 
-    def default_name(self) -> str:
-        return f"zero-{type(self).__name__.lower()}-{law_name(self.law)}"
+
+def require_variance(model: ConditionalScale) -> None:
+    """For a recursion whose bounds rest on the moments of its shocks."""
+    if isinstance(model.law, NeedsNoVariance):
+        raise InputError(
+            f"{model.name} needs shocks that have a variance; with the law "
+            f"{law_name(model.law)}, use garch, gjr, tgarch or egarch with one lag"
+        )
 
 
 def log_uniform(rng: np.random.Generator, low: Draws | float, high: Draws | float) -> Draws:

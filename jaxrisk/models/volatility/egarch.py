@@ -4,12 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Scalar
+from jaxtyping import Scalar
 
 from jaxrisk.distributions import Law, Normal
-from jaxrisk.models.volatility.base import Draws, Volatility, VolatilityState, log_ceiling
+from jaxrisk.models.volatility.base import Draws, InLogs, Volatility
 from jaxrisk.parameters import Interval, param
-from jaxrisk.status import Status
 from jaxrisk.window import Window
 from jaxrisk_kernels import variance as recursions
 
@@ -24,7 +23,7 @@ def _least_egarch_alpha(model: Any, _: Window) -> Scalar:
     return jnp.clip(model.alpha, -1, 0)
 
 
-class EGARCH(Volatility):
+class EGARCH(InLogs, Volatility):
     """The exponential GARCH of Nelson (1991), which moves the log variance.
 
         log h' = omega + alpha (|z| - E|z|) + gamma z + beta log h
@@ -49,20 +48,6 @@ class EGARCH(Volatility):
     alpha: Scalar = param(0.14, Interval(_least_egarch_alpha, 3.0))
     gamma: Scalar = param(-0.08, Interval(-2.0, 2.0))
     beta: Scalar = param(0.97, Interval(-0.9999, 0.9999, bend=-5.0))
-
-    def to_level(self, variance: Scalar) -> Scalar:
-        return jnp.log(variance)
-
-    def inverse_scale(self, level: Scalar) -> Scalar:
-        return jnp.exp(-0.5 * level)
-
-    def limited(self, level: Scalar, floor: Scalar) -> Scalar:
-        ceiling = log_ceiling(floor)
-        return jnp.where(level > ceiling, ceiling, super().limited(level, floor))
-
-    def status(self, state: VolatilityState) -> Int[Array, ""]:
-        too_high = state.level >= log_ceiling(state.floor)
-        return jnp.where(too_high, int(Status.VARIANCE_CEILING), super().status(state))
 
     def next_level(self, level: Scalar, y: Scalar) -> Scalar:
         z = y * self.inverse_scale(level)
