@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from jaxrisk.distributions.hansen import HansenT
+from jaxrisk.distributions.johnson import JohnsonSU
 from jaxrisk.distributions.law import Law
 from jaxrisk.distributions.skewed import Skewed
 from jaxrisk.distributions.stable import Stable
@@ -16,6 +18,8 @@ LAWS: dict[str, Callable[[], Law]] = {
     "sstd": lambda: Skewed(StudentT()),
     "ged": GED,
     "sged": lambda: Skewed(GED()),
+    "skewt": HansenT,
+    "jsu": JohnsonSU,
     "stable": Stable,
 }
 
@@ -23,7 +27,8 @@ LAWS: dict[str, Callable[[], Law]] = {
 def law_name(law: Law) -> str:
     if isinstance(law, Skewed):
         return "s" + law_name(law.base)
-    return {Normal: "norm", StudentT: "std"}.get(type(law), type(law).__name__.lower())
+    names = {Normal: "norm", StudentT: "std", HansenT: "skewt", JohnsonSU: "jsu"}
+    return names.get(type(law), type(law).__name__.lower())
 
 
 def random_laws(law: Law, rng: Any, count: int) -> Law:
@@ -32,6 +37,10 @@ def random_laws(law: Law, rng: Any, count: int) -> Law:
         return Skewed(random_laws(law.base, rng, count), rng.lognormal(-0.07, 0.15, count))
     if type(law) is StudentT:
         return StudentT(1 / rng.uniform(0.015, 0.28, count))
+    if type(law) is HansenT:
+        return HansenT(1 / rng.uniform(0.015, 0.28, count), rng.normal(-0.07, 0.12, count))
+    if type(law) is JohnsonSU:
+        return JohnsonSU(rng.normal(-0.2, 0.3, count), 1 / rng.uniform(0.15, 0.9, count))
     if type(law) is GED:
         return GED(rng.lognormal(math.log(1.6), 0.3, count))
     if type(law) is Stable:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from arch.univariate import SkewStudent
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -15,6 +16,8 @@ from support import once
 from jaxrisk.distributions import (
     GED,
     Empirical,
+    HansenT,
+    JohnsonSU,
     Law,
     LocationScale,
     Mixture,
@@ -52,6 +55,26 @@ def test_ged_matches_scipy(nu):
     assert_matches(GED(nu), stats.gennorm(nu, scale=1 / stats.gennorm(nu).std()))
 
 
+@given(st.floats(-5, 5), st.floats(0.5, 20))
+def test_johnson_s_su_matches_scipy(skew, shape):
+    raw = stats.johnsonsu(-skew, shape)
+    assert_matches(
+        JohnsonSU(skew, shape),
+        stats.johnsonsu(-skew, shape, -raw.mean() / raw.std(), 1 / raw.std()),
+    )
+
+
+@given(st.floats(2.1, 300), st.floats(-0.98, 0.98))
+def test_hansen_s_t_matches_arch(nu, skew):
+    with jax.enable_x64(True):
+        logpdf, cdf, quantile = functions(HansenT(nu, skew))
+    peer, values = SkewStudent(), np.array([nu, skew])
+    expected = peer.loglikelihood(values, X, np.ones_like(X), individual=True)
+    np.testing.assert_allclose(logpdf, expected, rtol=1e-10)
+    np.testing.assert_allclose(cdf, peer.cdf(X, values), rtol=1e-9, atol=1e-300)
+    np.testing.assert_allclose(quantile, peer.ppf(P, values), rtol=1e-8, atol=1e-10)
+
+
 class Laplace(Law):
     """A user's law that gives its density alone."""
 
@@ -70,6 +93,7 @@ LAWS = {
     "sstd": Skewed(StudentT(6.0), 0.7),
     "ged": GED(0.9),
     "sged": Skewed(GED(1.3), 1.3),
+    "jsu": JohnsonSU(-0.6, 1.5),
     "mixture": Mixture(
         (0.8, 0.2), (LocationScale(Normal(), 0.3, 0.5), LocationScale(StudentT(5.0), -1.0, 3.0))
     ),

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Scalar
 
-from jaxrisk.distributions import GED, Skewed, StudentT
+from jaxrisk.distributions import GED, HansenT, JohnsonSU, Skewed, StudentT
 from jaxrisk.errors import InputError, unknown
 from jaxrisk.inference.objectives import Likelihood
 from jaxrisk.models import Model, core
@@ -50,6 +50,10 @@ def _default(block: Block, model: Model, stickiness: float) -> dist.Distribution
         return dist.Normal(0.0, 1.0)
     return {
         (StudentT, "nu"): dist.Gamma(2.0, 0.1),  # Juarez and Steel (2010)
+        (HansenT, "nu"): dist.Gamma(2.0, 0.1),
+        (HansenT, "skew"): dist.Normal(0.0, 0.3),
+        (JohnsonSU, "skew"): dist.Normal(0.0, 1.0),
+        (JohnsonSU, "shape"): dist.LogNormal(math.log(2.0), 0.5),
         (GED, "nu"): dist.LogNormal(math.log(1.7), 0.5),
         (Skewed, "xi"): dist.LogNormal(0.0, 0.3),
     }.get((type(follow(model, leaf.owner)), leaf.stem))  # type: ignore[arg-type]
