@@ -1,11 +1,14 @@
 """What several test modules share."""
 
 import json
+import os
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
+import pytest
 
 from jaxrisk.window import Window
 
@@ -32,3 +35,13 @@ def simulated(model, size, seed, paths=1):
         start = window_of(np.array([-1.0, 1.0]), "unconditional")
         draw = eqx.filter_jit(lambda m, key: m.sample_paths(m.init(start), key, size + 200, paths))
         return np.asarray(draw(model, jax.random.key(seed)))[200:]
+
+
+def published(name):
+    """A table behind published estimates. Such files may not be shipped, so the test may skip."""
+    folder = Path(os.environ.get("JAXRISK_PUBLISHED_DATA", "no folder"))
+    for path in (folder / f"{name}.csv", folder.parent / f"{name}.csv"):
+        if "JAXRISK_PUBLISHED_DATA" in os.environ and path.exists():
+            table = pd.read_csv(path)
+            return table.set_index(pd.to_datetime(table.pop("date"))) if "date" in table else table
+    pytest.skip(f"set JAXRISK_PUBLISHED_DATA to a folder that has {name}.csv")

@@ -7,17 +7,28 @@ from jaxrisk.models.core import Model, Search
 from jaxrisk.models.core.loss import FittedByLoss, TailForecast
 from jaxrisk.models.core.model import ReadsInputs
 from jaxrisk.models.means.arma import ARMA, Constant
+from jaxrisk.models.means.in_mean import InMean
 from jaxrisk.models.means.prefiltered import Prefiltered
 from jaxrisk.models.means.regression import ARMAX
 from jaxrisk.models.means.with_mean import WithMean
 from jaxrisk.models.names import as_model, model_grid
+from jaxrisk.models.quantiles.caviar import CAViaR
+from jaxrisk.models.quantiles.fz import GARCHFZ, GASFZ
 from jaxrisk.models.regimes.collapsed import Gray, Klaassen
+from jaxrisk.models.regimes.driven import SwitchingX
 from jaxrisk.models.regimes.switching import Switching
 from jaxrisk.models.score.gas import GAS
+from jaxrisk.models.volatility.aparch import APARCH
 from jaxrisk.models.volatility.baselines import EWMA, HistoricalSimulation, StaticNormal
+from jaxrisk.models.volatility.component import CGARCH
 from jaxrisk.models.volatility.egarch import EGARCH
 from jaxrisk.models.volatility.exogenous import EGARCHX, GARCHX, GJRX
+from jaxrisk.models.volatility.figarch import FIGARCH
 from jaxrisk.models.volatility.garch import GARCH, GJR, TGARCH
+from jaxrisk.models.volatility.har import HAR
+from jaxrisk.models.volatility.igarch import IGARCH
+from jaxrisk.models.volatility.orders import GARCHPQ
+from jaxrisk.models.volatility.realised import RealGARCH
 
 if TYPE_CHECKING:
     from jaxrisk.distributions.tails import Tail
@@ -28,35 +39,47 @@ if TYPE_CHECKING:
     from jaxrisk.models.means.sarima import SARIMA
 
 __all__ = [
+    "APARCH",
     "ARMA",
     "ARMAX",
+    "CGARCH",
     "DCC",
     "EGARCH",
     "EGARCHX",
     "EWMA",
     "FHMV",
+    "FIGARCH",
     "GARCH",
+    "GARCHFZ",
+    "GARCHPQ",
     "GARCHX",
     "GAS",
+    "GASFZ",
     "GASGEV",
     "GJR",
     "GJRX",
+    "HAR",
+    "IGARCH",
     "SARIMA",
     "TGARCH",
+    "CAViaR",
     "Constant",
     "Copula",
     "FactorHMM",
     "FittedByLoss",
     "Gray",
     "HistoricalSimulation",
+    "InMean",
     "Klaassen",
     "Model",
     "MultivariateNormal",
     "Prefiltered",
     "ReadsInputs",
+    "RealGARCH",
     "Search",
     "StaticNormal",
     "Switching",
+    "SwitchingX",
     "Tail",
     "TailForecast",
     "WithMean",

@@ -2,13 +2,16 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
-from jaxrisk.parameters.constraints import Constraint, Context, Value
+from jaxrisk.parameters.constraints import Bound, Constraint, Context, Interval, Value
+from jaxrisk.parameters.frozen import changed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,3 +79,47 @@ class StablePolynomial(Constraint):
             partials.append(r)
             coefficients = (rest + r * rest[::-1]) / (1 - r**2)
         return (jnp.stack(partials[::-1]) / self.reach + 1) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepwise(Constraint):
+    """A vector, in the field `field`, each of whose elements lies in an interval of its own.
+
+    `bounds(module, i)` gives the ends for element i. It sees what a joint bound of an `Interval`
+    sees, and the elements before i; the others read as zero. `bend` is as for an `Interval`.
+    """
+
+    field: str
+    bounds: Callable[[Any, int], tuple[Any, Any]]
+    bend: float = 0.0
+
+    @property
+    def dependent(self) -> bool:
+        return True
+
+    def _next(self, earlier: list[Value], size: int, context: Context) -> Interval:
+        zero = jnp.zeros((), context.window.mean.dtype)
+        known = {self.field: jnp.stack(earlier + [zero] * (size - len(earlier)))}
+
+        def end(side: int) -> Bound:
+            return lambda owner, _: self.bounds(changed(owner, **known), len(earlier))[side]
+
+        return Interval(end(0), end(1), bend=self.bend)
+
+    def decode(self, u: Value, shape: tuple[int, ...], context: Context) -> tuple[Value, Scalar]:
+        values: list[Value] = []
+        log_jacobian = jnp.zeros((), u.dtype)
+        for coordinate in u:
+            value, term = self._next(values, len(u), context).decode(coordinate, (), context)
+            values.append(value)
+            log_jacobian += term
+        return jnp.stack(values), log_jacobian
+
+    def encode(self, value: Value, context: Context) -> Value:
+        admissible: list[Value] = []
+        coordinates = []
+        for element in value:
+            interval = self._next(admissible, len(value), context)
+            coordinates.append(interval.encode(element, context))
+            admissible.append(jnp.clip(element, *interval.bounds(context)))
+        return jnp.concatenate(coordinates)

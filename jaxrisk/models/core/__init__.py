@@ -30,7 +30,7 @@ from jaxrisk.models.core.forecasting import (
     return_levels,
     sample_paths,
 )
-from jaxrisk.models.core.long_memory import Echoes, ScoresAtOnce, loglik_at_once, scores_at_once
+from jaxrisk.models.core.long_memory import Echoes, ScoresAtOnce, scores_at_once
 from jaxrisk.models.core.loss import for_levels, forecast_levels, has_law, require_law
 from jaxrisk.models.core.measurement import (
     ScoresInputs,
@@ -138,7 +138,6 @@ __all__ = [
     "input_logpdf",
     "later_parameters",
     "least_observations",
-    "loglik_at_once",
     "next_transition",
     "ordered",
     "paths_by_date",

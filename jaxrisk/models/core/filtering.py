@@ -56,7 +56,7 @@ def pointwise_loglik(model: Model, window: Window) -> Float[Array, " time"]:
 
 
 def returns_loglik(model: Model, window: Window) -> Float[Array, ""]:
-    """The log-likelihood of the returns alone, without that of any input that the model explains."""
+    """The log-likelihood of the returns alone, without that of an input that is explained."""
     return filter_path(model, window, lambda state, y, _: model.predict(state).logpdf(y)).sum()
 
 

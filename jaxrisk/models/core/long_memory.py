@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from jaxrisk.models.core.stepping import State, conditioning
+from jaxrisk.models.core.stepping import State
 from jaxrisk.window import Window
 
 
 class ScoresAtOnce(eqx.Module):
-    """Capability: it gives the log-densities of all dates without a loop over them."""
+    """Capability: it gives the log-densities of all dates without a long state in a loop."""
 
     @property
     def scores_at_once(self) -> bool:
@@ -27,11 +27,6 @@ class ScoresAtOnce(eqx.Module):
 
 def scores_at_once(model: Any) -> bool:
     return isinstance(model, ScoresAtOnce) and model.scores_at_once
-
-
-def loglik_at_once(model: Any, window: Window) -> Scalar:
-    skipped = conditioning(model, window.init)
-    return jnp.where(window.valid, model.log_densities(window), 0)[skipped:].sum()
 
 
 class Echoes(NamedTuple):

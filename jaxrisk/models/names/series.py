@@ -12,19 +12,26 @@ from jaxrisk.models import core
 from jaxrisk.models.core import Model
 from jaxrisk.models.means.arma import ARMA, Constant
 from jaxrisk.models.means.base import Mean
+from jaxrisk.models.means.in_mean import PREFIXES, InMean
 from jaxrisk.models.means.prefiltered import Prefiltered
 from jaxrisk.models.means.regression import ARMAX
 from jaxrisk.models.means.with_mean import WithMean
 from jaxrisk.models.quantiles.caviar import FORMS, CAViaR
 from jaxrisk.models.quantiles.fz import GARCHFZ, GASFZ
 from jaxrisk.models.regimes.collapsed import Gray, Klaassen
+from jaxrisk.models.regimes.driven import SwitchingX
 from jaxrisk.models.regimes.switching import MAX_REGIMES, Switching
 from jaxrisk.models.score.gas import GAS
+from jaxrisk.models.volatility.aparch import APARCH
 from jaxrisk.models.volatility.baselines import EWMA, HistoricalSimulation, StaticNormal
+from jaxrisk.models.volatility.component import CGARCH
 from jaxrisk.models.volatility.egarch import EGARCH
 from jaxrisk.models.volatility.exogenous import EGARCHX, GARCHX, GJRX
+from jaxrisk.models.volatility.figarch import FIGARCH
 from jaxrisk.models.volatility.garch import GARCH, GJR, TGARCH
 from jaxrisk.models.volatility.har import HAR
+from jaxrisk.models.volatility.igarch import IGARCH
+from jaxrisk.models.volatility.orders import EGARCHPQ, GARCHPQ, GJRPQ, TGARCHPQ
 from jaxrisk.models.volatility.realised import RealGARCH
 
 GRAMMAR = "[mean-][msK-]dynamics-law[+tail]"
@@ -45,6 +52,10 @@ DYNAMICS: dict[str, Callable[[Law], Model]] = {
     "gjr": GJR,
     "egarch": EGARCH,
     "tgarch": TGARCH,
+    "aparch": APARCH,
+    "figarch": FIGARCH,
+    "cgarch": CGARCH,
+    "igarch": IGARCH,
     "garchx": GARCHX,
     "gjrx": GJRX,
     "egarchx": EGARCHX,
@@ -55,9 +66,19 @@ DYNAMICS: dict[str, Callable[[Law], Model]] = {
 }
 # These take two digits for their orders, as in garch21.
 WITH_ORDERS: dict[str, Callable[[Law, int, int], Model]] = {
+    "garch": GARCHPQ,
+    "gjr": GJRPQ,
+    "egarch": EGARCHPQ,
+    "tgarch": TGARCHPQ,
     "realgarch": RealGARCH,
 }
-SWITCHING: dict[str, type[Switching]] = {"ms": Switching, "gray": Gray, "klaassen": Klaassen}
+SWITCHING: dict[str, type[Switching]] = {
+    "ms": Switching,
+    "msx": SwitchingX,
+    "gray": Gray,
+    "klaassen": Klaassen,
+}
+IN_MEAN = {prefix: form for form, prefix in PREFIXES.items()}
 
 
 def as_series_model(model: str | Model, role: str) -> Model:
@@ -107,7 +128,8 @@ def parse_series_model(name: str) -> Model:
         raise unknown("CAViaR form", name.removeprefix("caviar-"), FORMS)
     if re.search(r"-caviar\b|-fz$", name):
         raise InputError(
-            f"a model that is fitted by a loss takes no mean or regimes; there are {', '.join(BY_LOSS)}"
+            "a model that is fitted by a loss takes no mean or regimes; "
+            f"there are {', '.join(BY_LOSS)}"
         )
     if "-" not in name:
         if name.rstrip("0123456789") in DYNAMICS:
@@ -119,13 +141,28 @@ def parse_series_model(name: str) -> Model:
     if law.rstrip("0123456789") in DYNAMICS:
         raise InputError(f"the law is missing; try '{name}-std'. Laws: {', '.join(LAWS)}")
     model = _parse_dynamics(dynamics)(LAWS[check_choice("law", law, LAWS)]())
-    if prefixes and (match := re.fullmatch(rf"({'|'.join(SWITCHING)})(\d+)", prefixes[-1])):
-        prefixes.pop()
-        size = check_count("the number of regimes", int(match[2]), most=MAX_REGIMES)
-        model = SWITCHING[match[1]]([model] * size) if size > 1 else model
-    if len(prefixes) > 1:
-        raise InputError(f"cannot read {'-'.join(prefixes)!r}; a name is {GRAMMAR}")
-    mean = _parse_mean(prefixes[0]) if prefixes else Constant()
+    for place, prefix in enumerate(prefixes):
+        if match := re.fullmatch(rf"({'|'.join(SWITCHING)})(\d+)", prefix):
+            common, own = prefixes[:place], prefixes[place + 1 :]
+            if own == ["zero"]:
+                raise InputError(f"cannot read {'-'.join(prefixes)!r}; a name is {GRAMMAR}")
+            if own and common:
+                raise InputError("a mean goes before the regimes or after them, not in both places")
+            size = check_count("the number of regimes", int(match[2]), most=MAX_REGIMES)
+            regime = _with_mean(own, model) if own else model
+            model = SWITCHING[match[1]]([regime] * size) if size > 1 else regime
+            return model if own else _with_mean(common, model)
+    return _with_mean(prefixes, model)
+
+
+def _with_mean(prefixes: list[str], model: Model) -> Model:
+    form = IN_MEAN.get(prefixes[-1]) if prefixes else None
+    words = prefixes[:-1] if form else prefixes
+    if len(words) > 1:
+        raise InputError(f"cannot read {'-'.join(words)!r}; a name is {GRAMMAR}")
+    mean = _parse_mean(words[0]) if words else Constant()
+    if form:
+        return InMean(mean, model, form)
     return model if mean is None else WithMean(mean, model)
 
 
@@ -185,5 +222,7 @@ def _parse_mean(text: str) -> Mean | None:
             f"cannot read {text!r}; write sarimapdq.PDQ.s, such as sarima101.011.240, or arimapdq"
         )
     raise unknown(
-        "prefix", text, ["zero", "ar1", "ma1", "arma11", "ms2", "ms3", "gray2", "klaassen2"]
+        "prefix",
+        text,
+        ["zero", "ar1", "ma1", "arma11", "inmean", "ms2", "ms3", "gray2", "klaassen2"],
     )

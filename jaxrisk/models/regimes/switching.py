@@ -31,7 +31,9 @@ class SwitchingState(NamedTuple):
     collapsed: Bool[Array, ""]  # whether the last return came from a regime on its variance floor
 
 
-class Switching(core.Seeded, core.HasRegimes, core.ScoresInputs, core.ScoresOtherwise, Model):
+class Switching(
+    core.Seeded, core.HasRegimes, core.ScoresInputs, core.ScoresOtherwise, core.ScoresAtOnce, Model
+):
     """A hidden Markov chain picks the regime that each day's return is drawn from.
 
     Every regime's recursion runs on the observed returns on every date (Haas, Mittnik and
@@ -124,19 +126,29 @@ class Switching(core.Seeded, core.HasRegimes, core.ScoresInputs, core.ScoresOthe
         return core.step(self, state, y, x)[0]
 
     def loglik(self, window: Window) -> Scalar:
-        if not all(map(core.scores_at_once, self.regimes)):
+        if not self.scores_at_once:
             return Model.loglik(self, window)
+        return scan_sum(self._chain_step, *self._chain_alone(window))
 
-        # Only the chain goes through the loop.
-        def step(state: SwitchingState, day: core.Day) -> tuple[SwitchingState, Scalar]:
-            predicted = markov.predict_regimes(state.filtered, self._moves(state))
-            filtered, term = markov.hamilton_step(predicted, day.y)
-            return self._informed(state._replace(filtered=filtered), day.x), term
+    @property
+    def scores_at_once(self) -> bool:
+        return all(map(core.scores_at_once, self.regimes))
 
+    def log_densities(self, window: Window) -> Float[Array, " time"]:
+        terms = scan(self._chain_step, *self._chain_alone(window))[1]
+        return jnp.pad(terms, (self.conditioning(window.init), 0))
+
+    def _chain_alone(self, window: Window) -> tuple[SwitchingState, core.Day, Any]:
+        """As `core.begin`, with each regime's log-densities in place of its state."""
         start, days, count = core.begin(self, window)
         skipped = self.conditioning(window.init)
         logs = tuple(m.log_densities(window)[skipped:] for m in self.regimes)  # type: ignore[attr-defined]
-        return scan_sum(step, start._replace(regimes=()), days._replace(y=logs), count)
+        return start._replace(regimes=()), days._replace(y=logs), count
+
+    def _chain_step(self, state: SwitchingState, day: core.Day) -> tuple[SwitchingState, Scalar]:
+        predicted = markov.predict_regimes(state.filtered, self._moves(state))
+        filtered, term = markov.hamilton_step(predicted, day.y)
+        return self._informed(state._replace(filtered=filtered), day.x), term
 
     def _informed(self, state: SwitchingState, x: core.Inputs) -> SwitchingState:
         """The state once the chain has seen the date's inputs."""
