@@ -11,14 +11,22 @@ mean       (none)             a constant, common to all regimes
            arima011           with differencing
            sarima101.011.5    seasonal: pdq.PDQ.season
            x arx1 armax11     with the inputs of --input as regressors
+           inmean varinmean   plus a premium on volatility or variance, as in ar1-inmean
 
 regimes    ms2 ms3            Markov switching; each regime runs its own recursion (Haas et al.)
            gray2 klaassen2    recursions that start each day from an average variance
+           msx2               transition probabilities that follow the inputs of --input
+           ms2-const ms2-ar1  a mean for each regime
 
 dynamics   garch              variance from squared returns
            gjr                with a leverage term
            egarch             log variance, from standardised returns
            tgarch             standard deviation, from absolute returns
+           garch21 gjr22      other orders: lags of news, then of variance; also egarch, tgarch
+           aparch             an estimated power of the volatility, with leverage
+           igarch figarch     integrated, and fractionally integrated
+           cgarch             a slow trend and a fast component
+           realgarch har      from the input rv, or else range; realgarch12 for other orders
            garchx gjrx        with the inputs of --input in the variance
            egarchx            with them in the log variance
            gas gaslev         score-driven scale, without and with leverage
@@ -26,6 +34,7 @@ dynamics   garch              variance from squared returns
 law        norm snorm         normal, and skewed
            std sstd           Student's t, and skewed
            ged sged           generalised error, and skewed
+           skewt jsu          Hansen's skewed t, Johnson's SU
            stable             alpha-stable
 
 tail       gpd gev glo        generalised Pareto, extreme value and logistic
@@ -35,6 +44,9 @@ tail       gpd gev glo        generalised Pareto, extreme value and logistic
 
 baselines  hs normal ewma     historical simulation, constant normal, RiskMetrics
 extremes   gev gpd gas-gev    static laws of losses, and a score-driven GEV (which takes a mean)
+by a loss  caviar             VaR by the quantile loss, with an ES; an asymmetric slope
+           caviar-sav         or a symmetric one; also caviar-ig and caviar-adaptive
+           gas-fz garch-fz    VaR and ES by the FZ0 loss
 
 A portfolio model takes several columns, and --weights. MARGIN is any name above (default gjr-std).
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize, signal
 from support import once, published
 
 import jaxrisk
@@ -48,6 +49,19 @@ def test_caviar_of_engle_and_manganelli(form, level, losses):
     for name, loss in losses.items():
         fit = jaxrisk.fit(CAViaR(form, level=level), table[name].to_numpy())
         assert 2892 * fit.loss.item() < loss + 0.01  # the table's last digit
+
+
+def test_ibm_s_symmetric_caviar_reaches_the_least_loss_there_is():
+    """The published 182.32 is below it. For a given beta, the problem is a linear programme."""
+    y = published("caviar")["IBM"][:2892].to_numpy()
+
+    def least(beta):
+        columns = signal.lfilter([0, 1], [1, -beta], [np.ones_like(y), np.abs(y)])
+        target = y - np.sort(y[:300])[2] * beta ** np.arange(len(y))
+        return -optimize.linprog(-target, A_eq=columns, b_eq=[0, 0], bounds=(-0.99, 0.01)).fun
+
+    exact = min(map(least, 1 - np.geomspace(0.001, 1, 40)))
+    assert exact - 0.05 < 2892 * jaxrisk.fit(CAViaR("sav", level=0.01), y).loss.item() <= exact
 
 
 def test_the_one_factor_model_of_patton_ziegel_and_chen():

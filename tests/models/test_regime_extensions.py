@@ -61,4 +61,4 @@ def test_means_and_slopes_are_recovered():
     model = jaxrisk.models.as_model("msx2-const-garch-norm").fix(alpha=0.0, beta=0.0)
     fit = jaxrisk.fit(model, np.array(y), inputs=pd.DataFrame({"x": x}), starts=16)
     true = pd.Series([*MEANS, *SLOPES], ["mu_1", "mu_2", "stay_x_1", "stay_x_2"])
-    assert ((fit.params - true).abs() < 3.5 * fit.std_errors())[true.index].all()
+    assert ((fit.params[true.index] - true).abs() < 3.5 * fit.std_errors()[true.index]).all()

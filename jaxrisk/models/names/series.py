@@ -65,7 +65,7 @@ DYNAMICS: dict[str, Callable[[Law], Model]] = {
     "gaslev": lambda law: GAS(law, leverage=True),
 }
 # These take two digits for their orders, as in garch21.
-WITH_ORDERS: dict[str, Callable[[Law, int, int], Model]] = {
+WITH_ORDERS: dict[str, Callable[..., Model]] = {
     "garch": GARCHPQ,
     "gjr": GJRPQ,
     "egarch": EGARCHPQ,

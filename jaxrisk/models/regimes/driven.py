@@ -60,7 +60,7 @@ class SwitchingX(Switching):
 
     prefix: ClassVar[str] = "msx"
 
-    staying: tuple[Staying, ...]
+    staying: tuple[Staying, ...] = ()
 
     def __init__(
         self,
@@ -86,7 +86,8 @@ class SwitchingX(Switching):
         return state._replace(odds=tuple(map(jnp.exp, shifts)))
 
     def _moves(self, state: Any) -> dict[tuple[int, int], Scalar]:
-        moves, regimes = {}, range(len(self.regimes))
+        moves: dict[tuple[int, int], Scalar] = {}
+        regimes = range(len(self.regimes))
         for i, odds in enumerate(state.odds):
             row = [
                 self.transition[i, j] * odds if i == j else self.transition[i, j] for j in regimes

@@ -57,7 +57,8 @@ class HAR(ReadsMeasure, ConditionalScale):
         return self.omega + (self.daily + self.weekly + self.monthly) * self.mean_measure(window)
 
     def init(self, window: Window) -> HARState:
-        return HARState(*super().init(window), (self.mean_measure(window),) * (_MONTH - 1))
+        level, floor = super().init(window)
+        return HARState(level, floor, (self.mean_measure(window),) * (_MONTH - 1))
 
     def update(self, state: HARState, y: Scalar, x: Any = None) -> HARState:
         measures = (x[self.measure], *state.measures)

@@ -52,7 +52,7 @@ class _Lagged(ConditionalScale):
         gamma: ArrayLike | None = None,
         omega: float | None = None,
     ) -> None:
-        usual: Any = self.one_lag()
+        usual: Any = self.one_lag()  # type: ignore[call-arg]
         self.law, self.omega = law, usual.omega if omega is None else omega  # type: ignore[assignment]
         self.alpha = lag_weights("alpha", alpha, usual.alpha)
         self.beta = lag_weights("beta", beta, usual.beta, least=0)
