@@ -8,10 +8,10 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Scalar
 
 from jaxrisk.distributions.optional import HasLogMoments, NeedsNoVariance, Nodes
+from jaxrisk.parameters.constraints import known_zero
 from jaxrisk_kernels.stable_growth import zero_growth_point
 
 # Strict stationarity alone leaves one sign's slope unbounded while the other's and beta vanish.
@@ -40,7 +40,7 @@ class Growth(NamedTuple):
         if name == "beta":
             return jnp.maximum(self.critical_beta() - margin, 0)
         others = [self.beta] if name == "gamma" else [self.beta, self.gamma]
-        if isinstance(self.law, HasLogMoments) and all(map(_known_zero, others)):
+        if isinstance(self.law, HasLogMoments) and all(map(known_zero, others)):
             return self._bound_without_beta(name, *self.law.log_moments())
         weights, size, down = self._news()
         if name == "gamma":
@@ -63,8 +63,3 @@ class Growth(NamedTuple):
             room = (room - (1 - down) * jnp.log(self.alpha + 1e-12)) / down
         slope = jnp.exp(jnp.minimum(room, math.log(_MAX_SLOPE)))
         return slope - self.alpha if name == "gamma" else slope
-
-
-def _known_zero(value: Any) -> bool:
-    """Whether it is zero already at tracing, as is a parameter that has yet to be decoded."""
-    return isinstance(value, float | np.ndarray) and not np.any(value)

@@ -165,6 +165,11 @@ class Location(Interval):
         return context.window.mean + low, context.window.mean + high
 
 
+def known_zero(value: Any) -> bool:
+    """Whether it is zero already at tracing, as is a parameter that has yet to be decoded."""
+    return isinstance(value, float | np.ndarray) and not np.any(value)
+
+
 def _as_parameter(value: Any) -> Any:
     # NumPy, because building a model must neither start JAX's backend nor round to float32.
     return np.asarray(value, float) if isinstance(value, int | float | list | tuple) else value

@@ -228,6 +228,27 @@ def test_any_coordinates_are_stationary_and_mean_the_same_in_any_unit(name, y, x
         assert persistence <= 1
 
 
+@pytest.mark.parametrize(
+    ("model", "admissible"),
+    [
+        (FIGARCH().fix(beta=0.7), True),
+        (FIGARCH().fix(beta=0.7, phi=0.2), True),
+        (FIGARCH().fix(beta=0.7, d=0.2), False),
+        (CGARCH().fix(phi=0.05, alpha=0.1), True),
+        (CGARCH().fix(beta=0.95, alpha=0.1), False),
+    ],
+)
+def test_free_parameters_make_room_for_fixed_ones(model, admissible, y, x64):
+    space, window = ParameterSpace(model), window_of(y)
+    assert (not list(space.inadmissible(window))) == admissible
+    for u in (0.0, 1.0) * admissible:
+        m = space.decode(jnp.full(space.size, u), window)
+        if isinstance(m, FIGARCH):
+            assert m.beta - m.d - 1e-12 <= m.phi <= (1 - m.d) / 2 + 1e-12
+        else:
+            assert m.phi - 1e-12 <= m.beta <= m.rho - m.alpha + 1e-12
+
+
 PEERS = {
     "garch22-std": {"p": 2, "q": 2, "dist": "t"},
     "garch30-norm": {"p": 3, "q": 0},

@@ -69,10 +69,10 @@ class APARCH(Volatility):
         return jnp.exp(jnp.log(level) * (-1 / self.delta))
 
     def next_level(self, level: Scalar, y: Scalar) -> Scalar:
-        # A return of zero has no logarithm, and its power no finite slope.
-        size = jnp.where(y == 0, 1, jnp.abs(y) - self.gamma * y)
-        news = jnp.where(y == 0, 0, jnp.exp(self.delta * jnp.log(size)))
-        return self.omega + self.alpha * news + self.beta * level
+        # A size of zero has no logarithm, and its power no finite slope.
+        size = jnp.abs(y) - self.gamma * y
+        power = jnp.exp(self.delta * jnp.log(jnp.where(size > 0, size, 1)))
+        return self.omega + self.alpha * jnp.where(size > 0, power, 0) + self.beta * level
 
     @property
     def mean_news(self) -> Scalar:

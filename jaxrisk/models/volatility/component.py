@@ -12,6 +12,7 @@ from jaxrisk.models.core import Search
 from jaxrisk.models.volatility.base import ConditionalScale, log_uniform, require_variance
 from jaxrisk.models.volatility.garch import MAX_PERSISTENCE
 from jaxrisk.parameters import Interval, param
+from jaxrisk.parameters.constraints import known_zero
 from jaxrisk.window import Window
 
 
@@ -25,8 +26,13 @@ def _least_rho(model: Any, _: Window) -> Scalar:
     return model.alpha + jnp.maximum(model.beta, model.phi)
 
 
+def _rho(model: Any) -> Any:
+    """A fixed value is checked before the free ones are set, which may then make room for it."""
+    return MAX_PERSISTENCE if known_zero(model.rho) else model.rho
+
+
 def _most_alpha(model: Any, _: Window) -> Scalar:
-    return model.rho - jnp.maximum(model.beta, model.phi)
+    return _rho(model) - jnp.maximum(model.beta, model.phi)
 
 
 def _least_beta(model: Any, _: Window) -> Scalar:
@@ -34,11 +40,11 @@ def _least_beta(model: Any, _: Window) -> Scalar:
 
 
 def _most_beta(model: Any, _: Window) -> Scalar:
-    return model.rho - model.alpha
+    return _rho(model) - model.alpha
 
 
-def _most_phi(model: Any, _: Window) -> Scalar:
-    return model.beta
+def _most_phi(model: Any, window: Window) -> Scalar:
+    return _most_beta(model, window) if known_zero(model.beta) else model.beta
 
 
 class CGARCH(ConditionalScale):

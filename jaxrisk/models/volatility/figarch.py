@@ -19,6 +19,7 @@ from jaxrisk.models.volatility.base import (
     require_variance,
 )
 from jaxrisk.parameters import Interval, param
+from jaxrisk.parameters.constraints import known_zero
 from jaxrisk.window import Window
 from jaxrisk_kernels import convolution
 from jaxrisk_kernels.loops import scan_sum
@@ -32,24 +33,29 @@ class FIGARCHState(NamedTuple):
     echoes: core.Echoes  # of the squared returns, from today's variance on
 
 
+# d, phi and beta are set in this order. With some of them fixed, the others leave room for those.
+
+
 def _least_d(model: Any, _: Window) -> Scalar:
-    return jnp.maximum(0, model.beta - model.phi)
+    return jnp.maximum(0, 2 * model.beta - 1 if known_zero(model.phi) else model.beta - model.phi)
 
 
 def _most_d(model: Any, _: Window) -> Scalar:
     return 1 - 2 * model.phi
 
 
-def _least_phi(model: Any, _: Window) -> Scalar:
-    return jnp.maximum(0, model.beta - model.d)
+def _least_phi(model: Any, _: Window) -> Scalar | float:
+    return 0.0 if known_zero(model.d) else jnp.maximum(0, model.beta - model.d)
 
 
 def _most_phi(model: Any, _: Window) -> Scalar:
     return (1 - model.d) / 2
 
 
-def _most_beta(model: Any, _: Window) -> Scalar:
-    return jnp.minimum(model.d + model.phi, _MOST_BETA)
+def _most_beta(model: Any, window: Window) -> Scalar:
+    d = _most_d(model, window) if known_zero(model.d) else model.d
+    phi = (1 - d) / 2 if known_zero(model.phi) else model.phi
+    return jnp.minimum(d + phi, _MOST_BETA)
 
 
 class FIGARCH(core.ScoresAtOnce, core.AbsorbsWindows, core.ScoresOtherwise, ConditionalScale):

@@ -72,7 +72,7 @@ class RealGARCH(ReadsMeasure, core.ScoresInputs, core.ScoresOtherwise, InLogs):
             the measure's intercept `xi_u`.
         beta, gamma: The orders, as in the paper, or lists of coefficients.
         omega, xi, phi, tau1, tau2, sigma_u: The first start of their estimation. The persistence,
-            sum(beta) + phi sum(gamma), stays below one.
+            sum(beta) + phi sum(gamma), stays below one while phi is free.
         inputs: The measure's name; by default `rv`, or `range` where there is no `rv`.
 
     Example:
