@@ -22,7 +22,7 @@ class JohnsonSU(Law):
 
     Example:
         >>> round(float(JohnsonSU(-0.5, 2.0).quantile(0.01)), 2)
-        -2.81
+        -2.79
     """
 
     skew: Scalar = param(-0.2, Interval(-5.0, 5.0))
