@@ -2,14 +2,16 @@
 
 import argparse
 import atexit
+import contextlib
 import gc
 import logging
 import os
 import sys
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
-from jaxrisk.errors import InputError, check_count
+from jaxrisk.errors import InputError, check_choice, check_count
+from jaxrisk.runtime.cache import cache_directory
 
 _METHOD_SETTINGS = {
     "starts": "mle, map: starts for a window with no predecessor",
@@ -19,6 +21,7 @@ _METHOD_SETTINGS = {
     "thin": "nuts, ram: steps for each draw",
     "bootstrap": "mle, em: replicates, for intervals around VaR and ES",
 }
+_LOOPS, _LOOP_FORMS = "JAXRISK_LOOPS", ("auto", "kernel", "unrolled", "plain")
 _MOST_DEVICES = 1024
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -43,6 +46,11 @@ def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, help="for random starts, draws and paths (default 0)")
     group.add_argument(
         "--devices", type=int, metavar="N", help="default: all, or one for each core"
+    )
+    group.add_argument(
+        "--loops",
+        metavar="FORM",
+        help="of loops over time: auto (default), kernel, unrolled or plain",
     )
     group.add_argument("--design", help="of the bootstrap: fixed (default) or recursive")
     group.add_argument("--interval", type=float, metavar="P", help="of intervals (default 0.9)")
@@ -104,6 +112,19 @@ def estimation_settings(args: argparse.Namespace) -> dict[str, Any]:
     )
 
 
+@contextlib.contextmanager
+def chosen_loops(form: str | None) -> Iterator[None]:
+    """Through the environment, so that JAX need not be imported yet."""
+    before = dict(os.environ)
+    if form := form or before.get(_LOOPS):
+        os.environ[_LOOPS] = check_choice("form of loops", form, _LOOP_FORMS)
+    try:
+        yield
+    finally:
+        os.environ.pop(_LOOPS, None)
+        os.environ.update({_LOOPS: before[_LOOPS]} if _LOOPS in before else {})
+
+
 def start_jax(devices: int | None) -> None:
     """Give each core a device, and keep compiled programs from one run to the next."""
     # Imports and tracing make many objects and little garbage, so collect it seldom.
@@ -111,40 +132,28 @@ def start_jax(devices: int | None) -> None:
     atexit.register(gc.freeze)
     import jax
 
+    from jaxrisk_kernels import compat
+
+    settings = compat.settings()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = (
         (cores or 1) if devices is None else check_count("--devices", devices, most=_MOST_DEVICES)
     )
     try:
         if devices or (
-            jax.config.values["jax_num_cpu_devices"] < 0
+            settings["jax_num_cpu_devices"] < 0
             and "device_count" not in os.environ.get("XLA_FLAGS", "")
         ):
             jax.config.update("jax_num_cpu_devices", count)
     except RuntimeError:
         pass  # called from a program that has started the backend; its devices stand
     cache = cache_directory()
-    if cache is not None and not jax.config.values["jax_compilation_cache_dir"]:
+    if cache and os.access(cache, os.W_OK) and not settings["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     logger = logging.getLogger("jaxrisk")
     logger.handlers, logger.propagate = [logging.StreamHandler(sys.stderr)], False
     logger.setLevel(logging.INFO)
-
-
-def cache_directory() -> Path | None:
-    """`JAXRISK_CACHE_DIR`, where an empty value means no cache; by default the user's cache."""
-    chosen = os.environ.get("JAXRISK_CACHE_DIR")
-    if chosen == "":
-        return None
-    try:
-        path = Path(
-            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrisk"
-        )
-        path.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return path if os.access(path, os.W_OK) else None
 
 
 def require(condition: object, message: str) -> None:

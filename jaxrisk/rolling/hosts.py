@@ -1,11 +1,16 @@
 """Several hosts on one sweep. Each takes whole blocks, so they share nothing but the directory."""
 
+import contextlib
+import dataclasses
 import itertools
+import signal
+import threading
+from collections.abc import Iterator
 
 import jax
-from jax._src import distributed
 
-from jaxrisk.errors import InputError
+from jaxrisk.errors import InputError, Terminated
+from jaxrisk_kernels import compat
 
 # A host waits for the slowest for as long as that takes; one that dies ends the wait.
 _WAIT_MILLISECONDS = 30 * 24 * 3600 * 1000
@@ -16,27 +21,55 @@ class HostLost(OSError):
     """Another process of a distributed sweep has stopped."""
 
 
+@dataclasses.dataclass(frozen=True)
 class Hosts:
-    """This process's place among those that `jax.distributed` has joined; alone if it has not."""
+    """This process's place among those that share a sweep."""
 
-    def __init__(self, has_directory: bool) -> None:
-        joined = jax.distributed.is_initialized()
-        self.count = jax.process_count() if joined else 1
-        self.index = jax.process_index() if joined else 0
-        if self.count > 1 and not has_directory:
+    count: int = 1
+    index: int = 0
+
+    @classmethod
+    def joined(cls, has_directory: bool) -> "Hosts":
+        """Those that `jax.distributed` has joined; this one alone if it has not."""
+        if not jax.distributed.is_initialized():
+            return cls()
+        if jax.process_count() > 1 and not has_directory:
             raise InputError(
                 "a sweep over several hosts needs `out`, a directory that all can reach"
             )
+        return cls(jax.process_count(), jax.process_index())
 
     def wait(self, stage: str) -> None:
         """Return once every host has reached `stage`."""
         if self.count == 1:
             return
-        # JAX's public barrier is a collective on the devices, which times out within minutes.
-        client = distributed.global_state.client
         try:
-            client.wait_at_barrier(f"jaxrisk/{next(_barriers)}/{stage}", _WAIT_MILLISECONDS)  # type: ignore
+            compat.wait_for_all_hosts(f"jaxrisk/{next(_barriers)}/{stage}", _WAIT_MILLISECONDS)
         except jax.errors.JaxRuntimeError as error:
             raise HostLost(
                 "another host has stopped. Finished work is kept: run the same command to resume"
             ) from error
+
+
+@contextlib.contextmanager
+def saving_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM unwind the block as Ctrl-C does. Slurm and cloud hosts stop jobs with it.
+
+    A handler of the program's own stays. One that `jax.distributed` has set is unknown to Python,
+    and only notes the signal, so it is replaced.
+    """
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) not in (signal.SIG_DFL, None):
+        yield
+        return
+
+    def stop(number: int, _: object) -> None:
+        # Schedulers may repeat the signal, which must not cut the saving short.
+        signal.signal(number, signal.SIG_IGN)
+        raise Terminated(128 + number)
+
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
