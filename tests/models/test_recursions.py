@@ -146,7 +146,7 @@ def test_figarch_at_once_equals_its_filter_under_wrappers(name, init, y, x64):
 def test_no_loop_of_figarch_s_gradient_carries_its_lags(name, y, x64):
     def loops(jaxpr):
         for equation in jaxpr.eqns:
-            if equation.primitive.name == "scan":
+            if equation.primitive.name in ("scan", "time_loop"):
                 yield equation
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
                 yield from loops(inner)
