@@ -57,6 +57,7 @@ def regime_test(
     smaller = as_model(_one_regime_fewer(larger.name) if null is None else null)
     for each in (smaller, larger):
         core.require_law(each, "a likelihood ratio")
+        core.require_given_inputs(each, "the test of regimes")
     larger, sample = prepared(larger, returns, inputs, init, seed)
     fitted = fit(smaller, returns, init=init, seed=seed, inputs=inputs)
     smaller = fitted.template
@@ -95,7 +96,7 @@ def regime_test(
 
 
 def _one_regime_fewer(name: str) -> str:
-    match = re.search(r"\b(ms|gray|klaassen)(\d+)-", name)
+    match = re.search(r"\b(msx?|gray|klaassen)(\d+)-", name)
     if match is None or int(match[2]) < 2:
         raise InputError(f"the test needs a switching model, such as 'ms2-gjr-std'; got {name!r}")
     return name.replace(match[0], f"{match[1]}{int(match[2]) - 1}-" if int(match[2]) > 2 else "")

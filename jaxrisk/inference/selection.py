@@ -59,6 +59,11 @@ def select(
         raise InputError(f"{criterion} needs posterior draws; use method {samplers}")
     for each in chosen:
         core.require_law(each.model, "an information criterion")
+    if len({core.scores_inputs(each.model) for each in chosen}) > 1:
+        raise InputError(
+            "realgarch's likelihood also scores its measure, so it cannot be ranked with other "
+            "models'; compare the fits' loglik_returns, or backtest them"
+        )
     jobs = [(each.method, *prepared(each.model, data, inputs, init, seed)) for each in chosen]
     workers = min(Devices(devices).count, len(jobs))
 

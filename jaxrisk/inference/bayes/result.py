@@ -213,7 +213,7 @@ def _probabilities(
     space: ParameterSpace, values: Float[Array, "draw parameter"], window: Window
 ) -> Array:
     return jax.vmap(
-        lambda row: jax.numpy.stack(paths.regime_paths(space.unflatten(row), window)[:2])
+        lambda row: jax.numpy.stack(core.regime_paths(space.unflatten(row), window)[:2])
     )(values)
 
 

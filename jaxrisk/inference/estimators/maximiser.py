@@ -89,6 +89,9 @@ class Maximiser(Estimator):
         jobs = workload.rows * rounds.usual_jobs
         workers = Workers.of(objective, effort.optimizer, self._lanes, jobs, platform)
         by_em = effort.em_iterations and len(core.regime_transition(model)) > 1
+        if by_em:
+            core.require_steady_chain(model, "EM")
+            core.require_given_inputs(model, "EM")
         self.program = MultiStart(
             workers,
             dataclasses.replace(rounds, memory_shape=workers.memory_shape),

@@ -135,6 +135,14 @@ class Fit:
         """The number of free parameters in the likelihood."""
         return self._space.size
 
+    @functools.cached_property
+    @in_float64
+    def loglik_returns(self) -> float:
+        """The part of `loglik` that compares across models: without realgarch's measure."""
+        if not core.scores_inputs(self.template):
+            return self.loglik
+        return float(paths.returns_loglik(self.estimated_stage, self.sample.window))
+
     @property
     def aic(self) -> float:
         return 2 * self.n_params - 2 * self.loglik
@@ -395,6 +403,7 @@ class Fit:
         future = {} if self.inputs is None else _expected_inputs(self._padded, days)
         if scenario is None:
             return future
+        core.require_given_inputs(self.template, "a scenario")
         return outlook.with_scenario(
             future, scenario, {*VARIANCES, *variance_inputs(self.template)}
         )
@@ -466,6 +475,10 @@ class Fit:
         if not core.has_law(self.model):
             losses = (f"{loss:.6g} at {level:g}" for level, loss in self.loss.items())
             return facts | {"mean loss": ", ".join(losses)}
+        if core.scores_inputs(self.template):
+            facts["of returns alone"] = (
+                f"{self.loglik_returns:.4f}; compare only this log-likelihood with other models'"
+            )
         return facts | {
             "log-likelihood": f"{self.loglik:.4f}",
             "AIC, BIC": f"{self.aic:.2f}, {self.bic:.2f} ({self.n_params} free parameters)",
@@ -490,6 +503,8 @@ class Fit:
         """The main results as plain values, as `jaxrisk fit --json` prints them."""
         facts = ("n_obs", "loglik", "status", "method", "aic", "bic")
         head = {"model": self.model.name} | {name: getattr(self, name) for name in facts}
+        if core.scores_inputs(self.template):
+            head["loglik_returns"] = self.loglik_returns
         return head | {"params": self.params.to_dict()}
 
     def save(self, path: str | os.PathLike) -> None:

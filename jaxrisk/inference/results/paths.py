@@ -10,7 +10,6 @@ from jaxrisk.models.core.filtering import filter_path, probability_transforms
 from jaxrisk.models.core.loss import ByLevel
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import Window
-from jaxrisk_kernels import markov
 
 transforms = compiled(probability_transforms)
 
@@ -48,13 +47,4 @@ def mean_losses(model: ByLevel, window: Window) -> Array:
     return -jnp.stack([each.loglik(window) for each in model.models]) / window.size
 
 
-def regime_paths(model: Model, window: Window) -> tuple[Array, Array, Array]:
-    """Filtered and smoothed probabilities, and the Viterbi path."""
-    filtered = filter_path(
-        model, window, lambda _, y, state: core.regime_probabilities(model, state)
-    )
-    transition = core.regime_transition(model)
-    return filtered, markov.smooth(filtered, transition), markov.decode(filtered, transition)
-
-
-regimes = compiled(regime_paths)
+regimes, returns_loglik = compiled(core.regime_paths), compiled(core.returns_loglik)
