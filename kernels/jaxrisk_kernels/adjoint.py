@@ -6,7 +6,6 @@ backward loop recomputes the rest.
 """
 
 import dataclasses
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,7 +26,8 @@ from jaxrisk_kernels.repeats import without_repeats
 from jaxrisk_kernels.time_loop.loop import Loop
 from jaxrisk_kernels.time_loop.primitive import run
 
-SAVE = os.environ.get("SAVE", "exp log rsqrt div").split()
+# Loading the result of one of these costs less than computing it again.
+_SAVED = ("exp", "log", "rsqrt", "div")
 
 
 def summed(loop: Loop, operands: Sequence[Array]) -> Array:
@@ -101,7 +101,7 @@ def _there_and_back(
     )
 
     forward = needed_for(jaxpr.eqns, ahead, held)
-    costly = [e.outvars[0] for e in forward if e.primitive.name in SAVE]
+    costly = [e.outvars[0] for e in forward if e.primitive.name in _SAVED]
     backward = needed_for(jaxpr.eqns, behind, [*held, *costly])
     read = set(variables_in([*(v for e in backward for v in e.invars), *behind]))
     saved = [variable for variable in (*state, *costly) if variable in read]

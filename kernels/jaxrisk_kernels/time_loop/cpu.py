@@ -7,7 +7,6 @@ its arithmetic. So values that several passes need are marked, to be computed on
 
 import dataclasses
 import functools
-import os
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ COSTLY = frozenset(
     "atan2 div exp expm1 log log1p logistic pow rsqrt sqrt tanh vector_log".split()  # noqa: SIM905
 )
 # A pass of its own costs about as much as this many operations.
-_COST_OF_A_PASS = int(os.environ.get("COST", 5))
+_COST_OF_A_PASS = 10
 
 
 def fused(loop: Loop, *operands: Array) -> list[Array]:
