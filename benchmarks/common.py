@@ -27,7 +27,9 @@ def pin(count: int = 1) -> None:
     warnings.simplefilter("ignore")
 
 
-def in_child(script: str, arguments: Sequence[Any], count: int = 1) -> dict[str, Any]:
+def in_child(
+    script: str, arguments: Sequence[Any], count: int = 1, core: int | None = None
+) -> dict[str, Any]:
     """The JSON that the script prints, on `count` cores with no cache, and its whole time."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(count))
     environment = {k: v for k, v in os.environ.items() if "CACHE_DIR" not in k}
@@ -36,7 +38,7 @@ def in_child(script: str, arguments: Sequence[Any], count: int = 1) -> dict[str,
     output = subprocess.run(
         [sys.executable, script, *map(str, arguments)],
         env=environment,
-        preexec_fn=lambda: os.sched_setaffinity(0, cores(count)),
+        preexec_fn=lambda: os.sched_setaffinity(0, cores(count) if core is None else [core]),
         stdout=subprocess.PIPE,
         check=True,
     ).stdout

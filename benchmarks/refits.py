@@ -7,7 +7,13 @@ script runs unchanged on a GPU. Its times include the forecasts and the result t
 """
 
 import argparse
+import functools
 import json
+import os
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,6 +48,41 @@ def run_jaxrisk(y: np.ndarray, model: str, devices: str, repeats: str) -> dict[s
         "loglik": run.fits["loglik"].mean(),
         "device": jax.devices()[0].device_kind,
     }
+
+
+def run_sweep(
+    y: np.ndarray, model: str, devices: str, series: str, meet: str = ""
+) -> dict[str, Any]:
+    """Refits a second, once compiled. Processes that share a `meet` folder start together."""
+    import jax
+
+    import jaxrisk
+
+    jax.config.update("jax_num_cpu_devices", int(devices))
+    data = {str(k): np.roll(y, 37 * k) for k in range(int(series))}
+    work = functools.partial(jaxrisk.backtest, model, data, window=WINDOW)
+    work()
+    if meet:
+        (Path(meet) / str(os.getpid())).touch()
+        while len(os.listdir(meet)) < 2:
+            time.sleep(0.01)
+    runs = [timed(work) for _ in range(1 if "ms2" in model else 40 // int(series) + 1)]
+    return {"rate": len(runs[0][0].fits) / np.mean([seconds for _, seconds in runs])}
+
+
+def two_cores(windows: int) -> None:
+    """Two devices in one process, beside two processes with a core and the same work each."""
+    for model, series in (("gjr-std", 16), ("gjr-std", 1), ("ms2-gjr-std", 1)):
+        arguments = ["--windows", windows, "sweep", model]
+        together = in_child(__file__, [*arguments, 2, series], 2)["rate"]
+        with tempfile.TemporaryDirectory() as meet, ThreadPoolExecutor(2) as threads:
+            alone = functools.partial(in_child, __file__, [*arguments, 1, series, meet], 1)
+            apart = sum(result["rate"] for result in threads.map(alone, cores(2)))
+        print(
+            f"{model}, {series} series: two devices make {together:,.0f} refits a second, "
+            f"{together / apart:.0%} of two processes",
+            flush=True,
+        )
 
 
 def run_arch(y: np.ndarray, mode: str) -> dict[str, Any]:
@@ -120,19 +161,12 @@ def compare(y: np.ndarray) -> None:
         f"{SWITCHING}: {cost[SWITCHING] / cost['arch cold']:.2f} cold arch fits for each refit",
         flush=True,
     )
-    if len(cores(2)) == 2 and results[SINGLE]["device"] == "cpu":
-        for model, repeats in ((SWITCHING, 1), (SINGLE, 3)):
-            two = child("jaxrisk", model, 2, repeats, count=2)
-            print(
-                f"{model} on two devices: {cost[model] / two['per_refit']:.2f} times one core",
-                flush=True,
-            )
-            print(f"  mean loglik differs by {two['loglik'] - results[model]['loglik']:.1e}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--windows", type=int, default=4031)
+    parser.add_argument("--only", choices=["one", "two"], help="the part on one core, or on two")
     parser.add_argument("contender", nargs="*", help=argparse.SUPPRESS)
     args = parser.parse_args()
     returns = sp500()[: WINDOW + args.windows - 1].copy()
@@ -140,7 +174,10 @@ if __name__ == "__main__":
         import warnings
 
         warnings.simplefilter("ignore")
-        runner = {"jaxrisk": run_jaxrisk, "arch": run_arch, "scivol": run_scivol}[args.contender[0]]
+        runner = globals()[f"run_{args.contender[0]}"]
         print(json.dumps(runner(returns, *args.contender[1:])))
     else:
-        compare(returns)
+        if args.only != "two":
+            compare(returns)
+        if args.only != "one" and len(cores(2)) == 2:
+            two_cores(args.windows)

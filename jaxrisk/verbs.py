@@ -14,8 +14,8 @@ from jaxrisk.inference.methods.names import Candidate, ModelSpec, Options, as_me
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling.backtest import run_backtest, run_forecast
 from jaxrisk.rolling.combination import COMBINATIONS
-from jaxrisk.rolling.directory import stored_chain_length
-from jaxrisk.rolling.plan import ACCELERATOR_CHAIN_LENGTH, CPU_CHAIN_LENGTH, Settings
+from jaxrisk.rolling.directory import stored_chain_lengths
+from jaxrisk.rolling.plan import ACCELERATOR_CHAINS, CPU_CHAINS, Settings
 from jaxrisk.rolling.run import Run
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.runtime.precision import DTYPES
@@ -75,7 +75,7 @@ def backtest(
         inputs: As for `jaxrisk.fit`: one DataFrame that all series share, or a dict with one
             for each series.
         chain_length: How many daily refits start each from the one before. By default that of the
-            run in `out`, or else 32 on a CPU and 2 on an accelerator. It can move a result.
+            run in `out`, or else what suits the device and the model. It can move a result.
         lanes: How many likelihoods a device evaluates side by side. By default that follows from
             its kind and its memory. It changes no result.
 
@@ -94,8 +94,10 @@ def backtest(
     chosen = candidates(models, method, options, backtest)
     directory, members = None if out is None else Path(out), Devices(devices, lanes)
     if chain_length is None:
-        usual_length = CPU_CHAIN_LENGTH if members.platform == "cpu" else ACCELERATOR_CHAIN_LENGTH
-        chain_length = stored_chain_length(directory) or usual_length
+        usual = CPU_CHAINS if members.platform == "cpu" else ACCELERATOR_CHAINS
+        lengths = stored_chain_lengths(directory) or usual
+    else:
+        lengths = (check_count("chain_length", chain_length, most=100_000),) * 2
     settings = _settings(
         _usual_method(chosen, method),
         window,
@@ -107,7 +109,8 @@ def backtest(
     )
     settings = dataclasses.replace(
         settings,
-        chain_length=check_count("chain_length", chain_length, most=100_000),
+        chain_length=lengths[0],
+        scouted_chain_length=lengths[1],
         expanding=bool(expanding),
         refit_every=check_count("refit_every", refit_every),
         crps=bool(crps),
@@ -189,6 +192,7 @@ def _settings(
             for how in dict.fromkeys([combine] if isinstance(combine, str) else combine)
         ),
         chain_length=1,
+        scouted_chain_length=1,
     )
 
 

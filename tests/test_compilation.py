@@ -1,6 +1,7 @@
 """Programs that one process keeps serve the next, and never stand in for other code."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -10,11 +11,12 @@ import jax
 import numpy as np
 import pytest
 
+import jaxrisk
 from jaxrisk.distributions import StudentT
 from jaxrisk.models import GARCH, GJR, as_model
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime import compilation, program_store
 from jaxrisk.runtime import fingerprint as naming
-from jaxrisk.runtime import program_store
 from jaxrisk.runtime.fingerprint import UnknownCode, fingerprint, own_code
 
 PROGRAM = """
@@ -95,3 +97,45 @@ def test_source_that_changed_after_the_import_gets_no_name(monkeypatch):
     monkeypatch.setattr(naming, "_LOADED", 0.0)
     with pytest.raises(UnknownCode):
         own_code()
+
+
+def test_a_longer_sample_and_other_levels_and_horizons_need_no_new_program(sp500, monkeypatch):
+    def answer(days, levels, horizons):
+        fit = jaxrisk.fit("gjr-std", sp500[:days])
+        return fit.summary(), fit.volatility, fit.forecast(levels, horizons)
+
+    answer(1000, 0.01, [1, 5])
+    monkeypatch.delattr(compilation, "_program_for")
+    _, volatility, table = answer(1001, [0.025, 0.05, 0.1], [1, 2, 10])
+    assert (volatility.notna().sum(), len(table)) == (1001, 9)
+
+
+def test_a_stored_program_serves_every_device_of_a_later_process(tmp_path):
+    program = (
+        "import jax, jaxrisk; jax.config.update('jax_num_cpu_devices', 2);"
+        "print(jaxrisk.backtest('ewma', jaxrisk.load('sp500')[-140:], 40).forecasts['var'].sum())"
+    )
+    environment = os.environ | {"JAXRISK_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", program], env=environment) for _ in range(2)
+    )
+    assert float(first) == float(second) < 0
+    assert (tmp_path / "programs").stat().st_mode & 0o077 == 0
+
+
+def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    monkeypatch.setattr(program_store, "MOST_BYTES", 25)
+    for used, name in enumerate("bac"):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (used, used))
+    program_store._trim(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "c"]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_fork_after_jax_has_started_gets_an_error(sp500):
+    jaxrisk.fit("ewma", sp500[-50:])
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        answer = pool.apply_async(jaxrisk.fit, ("ewma", sp500.to_numpy()[-50:]))
+        with pytest.raises(RuntimeError, match="spawn"):
+            answer.get(60)

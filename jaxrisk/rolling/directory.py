@@ -25,7 +25,13 @@ from jaxrisk.models import Model, core
 from jaxrisk.models.names import defined_by_name
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.rolling.manifest import FORMAT_VERSION, MANIFEST, SUMMARY_TABLE, read_manifest
+from jaxrisk.rolling.manifest import (
+    CHAIN_LENGTHS,
+    FORMAT_VERSION,
+    MANIFEST,
+    SUMMARY_TABLE,
+    read_manifest,
+)
 from jaxrisk.rolling.plan import Settings, Source
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.version import __version__
@@ -107,11 +113,11 @@ def describe_run(
     return json.loads(json.dumps(manifest))
 
 
-def stored_chain_length(path: Path | None) -> int | None:
-    """That of the run in `path`, if there is one. It goes on with it on any hardware."""
+def stored_chain_lengths(path: Path | None) -> tuple[int, ...] | None:
+    """Those of the run in `path`, if there is one. It goes on with them on any hardware."""
     if path is None or not (path / MANIFEST).is_file():
         return None
-    return read_manifest(path)["settings"]["chain_length"]
+    return tuple(read_manifest(path)["settings"][name] for name in CHAIN_LENGTHS)
 
 
 def check_same_run(path: Path, manifest: dict[str, Any], sources: Sequence[Source]) -> bool:

@@ -10,6 +10,7 @@ MANIFEST = "run.json"
 # summary.csv with its types and names intact, to spare a large run the recomputation.
 SUMMARY_TABLE = "parts/summary.parquet"
 FORMAT_VERSION = 2
+CHAIN_LENGTHS = ("chain_length", "scouted_chain_length")
 
 
 def read_manifest(path: Path) -> dict[str, Any]:
@@ -26,5 +27,5 @@ def read_manifest(path: Path) -> dict[str, Any]:
             "upgrade jaxrisk"
         )
     if version == 1 and isinstance(manifest.get("settings"), dict):
-        manifest["settings"].setdefault("chain_length", 32)  # the only one that there was
+        manifest["settings"] |= dict.fromkeys(CHAIN_LENGTHS, 32)  # the only one that there was
     return manifest

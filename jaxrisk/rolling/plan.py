@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.inference.methods.base import Method
-from jaxrisk.models import Model
+from jaxrisk.models import Model, core
 from jaxrisk.risk.request import Request
 from jaxrisk.runtime.batches import CPU_LANES
 
 # Daily refits in a chain. A long chain costs least in all, which suits a CPU. Short ones need few
 # gradients in sequence, and give an accelerator enough work from one series.
-CPU_CHAIN_LENGTH, ACCELERATOR_CHAIN_LENGTH = 32, 2
+# The second length is for a model with scouts, whose cold start costs dozens of refits.
+CPU_CHAINS, ACCELERATOR_CHAINS = (32, 128), (4, 8)
 # More chains than this in a block would fill a device with their optimisers' memories.
 _MOST_ROWS = 8192
 
@@ -36,6 +37,7 @@ class Settings:
     crps: bool
     combine: tuple[str, ...]
     chain_length: int
+    scouted_chain_length: int
 
     def describe(self) -> dict[str, Any]:
         plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -79,12 +81,20 @@ class Layout:
     """Where a model's refits fall. Origins are counted from the first, which is 0."""
 
     settings: Settings
-    steps: int  # refits in a chain
+    days: int  # the length of a chain of daily refits
 
     @classmethod
-    def of(cls, settings: Settings) -> "Layout":
-        days = settings.method.chain_days(settings.chain_length)
-        return cls(settings, math.ceil(days / math.sqrt(settings.refit_every)))
+    def of(cls, settings: Settings, model: Model) -> "Layout":
+        # A portfolio's backtest is often short, and would be left with too few chains.
+        scouted = model.search.scouts and not core.has_assets(model)
+        longer = settings.scouted_chain_length if scouted else settings.chain_length
+        days = settings.method.chain_days(settings.chain_length, longer)
+        return cls(settings, days)
+
+    @functools.cached_property
+    def steps(self) -> int:
+        """Refits in a chain."""
+        return math.ceil(self.days / math.sqrt(self.settings.refit_every))
 
     @property
     def span(self) -> int:

@@ -79,7 +79,11 @@ def prepared(
         raise InputError("a combination needs at least two models")
     candidates = [c._replace(model=model) for c, model in zip(candidates, models, strict=True)]
     jobs = [
-        Job(group, Layout.of(dataclasses.replace(settings, method=method)), sources)
+        Job(
+            group,
+            Layout.of(dataclasses.replace(settings, method=method), group.first_stage),
+            sources,
+        )
         for group, method in _groups(candidates)
     ]
     return Prepared(candidates, sources, jobs, too_short)

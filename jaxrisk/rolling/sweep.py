@@ -164,7 +164,8 @@ def _refits(job: Job, block: Block) -> int:
 
 def _workload(job: Job, length: int, rows: int, devices: Devices) -> Workload:
     settings, shape = job.layout.settings, (length, *job.sources[0].returns.shape[1:])
-    return Workload(devices, rows, shape, settings.seed, settings.refit_every)
+    days = max(job.layout.days, settings.chain_length)  # a sampler's own chains are always short
+    return Workload(devices, rows, shape, settings.seed, settings.refit_every, days)
 
 
 def _estimator(job: Job, block: Block, device: Devices) -> Estimator:

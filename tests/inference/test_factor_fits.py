@@ -169,7 +169,7 @@ def test_many_assets_reach_the_maximum_that_dense_bfgs_finds(monkeypatch):
     table = pd.DataFrame(common + rng.normal(size=(400, 40)) * rng.uniform(0.3, 1, 40))
     limited = jaxrisk.fit("factor2", table)
     assert (limited.n_params, limited.status) == (159, "ok")
-    for module in ("solver", "factors.estimator"):
+    for module in ("optimisers.lanes", "factors.estimator"):
         monkeypatch.setattr(f"jaxrisk.inference.{module}.DENSE_LIMIT", 200)
     assert limited.loglik == pytest.approx(jaxrisk.fit("factor2", table).loglik, abs=1e-3)
 

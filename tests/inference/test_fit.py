@@ -292,3 +292,11 @@ def test_egarch_keeps_out_of_the_spikes_that_a_negative_alpha_brings():
 
 def test_egarch_s_alpha_may_be_fixed_below_zero(sp500, x64):
     check_fixed(as_model("zero-egarch-norm").fix(alpha=-0.05), sp500.to_numpy())
+
+
+def test_an_optimiser_that_stalls_short_of_the_maximum_is_not_ok(sp500):
+    import optax
+
+    with pytest.warns(jaxrisk.JaxriskWarning, match="not_converged"):
+        fit = jaxrisk.fit("zero-garch-norm", sp500[-500:], optimizer=optax.sgd(1.0), starts=1)
+    assert fit.loglik < jaxrisk.fit("zero-garch-norm", sp500[-500:]).loglik - 0.5

@@ -1,18 +1,28 @@
 """What can be checked for GPUs and TPUs without one."""
 
+import logging
+import runpy
 import types
+from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from support import once
 
 import jaxrisk
-from jaxrisk import runtime
+from jaxrisk.cli.cluster import slurm_devices
 from jaxrisk.models import as_model, core
 from jaxrisk.models.parallel import parallel_loglik
+from jaxrisk.rolling.driver import BlockRun
+from jaxrisk.runtime import compilation
+from jaxrisk.runtime.devices import Devices
 from jaxrisk.window import Window
+
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
+targets = types.SimpleNamespace(**runpy.run_path(str(BENCHMARKS / "targets.py")))
 
 
 @pytest.mark.parametrize(
@@ -48,11 +58,11 @@ def test_a_model_without_a_parallel_form_says_so(sp500):
 def test_lanes_follow_an_accelerators_memory():
     def lanes(memory):
         device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": memory})
-        devices = runtime.Devices(1)
-        devices.platform, devices.mesh = "gpu", types.SimpleNamespace(devices=np.array([device]))
+        devices = Devices(1)
+        devices.platform, devices.members = "gpu", [device]
         return devices.lanes(2**17)
 
-    assert [lanes(2**30), lanes(2**33), lanes(2**40)] == [2**11, 2**14, 2**15]
+    assert [lanes(2**30), lanes(2**33), lanes(2**40)] == [2**11, 2**14, 2**16]
 
 
 def slow(*values):
@@ -60,7 +70,8 @@ def slow(*values):
 
 
 FAMILIES = [
-    ("ms2-gjr-norm", {"horizons": [1, 2]}),
+    ("garch-norm", {"horizons": [1, 2]}),
+    slow("ms2-gjr-norm", {"horizons": [1, 2]}),
     ("hs", {}),
     slow("ms2-tgarch-sstd", {}),
     slow("ar1-egarch-ged+gpd", {}),
@@ -80,37 +91,99 @@ FAMILIES = [
 
 @pytest.mark.parametrize(("name", "options"), FAMILIES)
 def test_every_program_of_a_refit_lowers_for_cuda_and_tpu(name, options, monkeypatch):
-    """The driver runs one step with each program exported, and ones in place of its results."""
-    lowered, split = {}, runtime._split.__wrapped__
+    """Each program of a real backtest is also lowered for both, in float32."""
+    texts, program = {}, compilation._program
 
-    def export(function, mesh, shared, batches, each):
-        arrays, rest = eqx.partition((shared, batches), eqx.is_array)
-        leaves, tree = jax.tree.flatten(arrays)
-        if (key := (function, str(jax.tree.map(np.shape, leaves)))) not in lowered:
-            outputs = []
+    def also_exported(function, args, signature):
+        blank, arrays = compilation._slotted(args)
 
-            def flat(*leaves):
-                result = split(function, mesh, *eqx.combine(tree.unflatten(leaves), rest), each)
-                outputs.append(
-                    jax.tree.map(
-                        lambda a: np.ones(a.shape, a.dtype) if eqx.is_array(a) else a, result
-                    )
-                )
-                return jax.tree.leaves(eqx.filter(result, eqx.is_array))
+        def flat(*arrays):
+            return compilation._slotted(function(*compilation._filled(blank, arrays)))[1]
 
-            exported = jax.export.export(jax.jit(flat), platforms=("cuda", "tpu"))(
-                *map(np.asarray, leaves)
-            )
-            lowered[key] = exported.mlir_module(), outputs[0]
-        return lowered[key][1]
+        lowered = jax.jit(flat).trace(*arrays).lower(lowering_platforms=("cuda", "tpu"))
+        texts[function, signature] = lowered.as_text()
+        return program(function, args, signature)
 
-    monkeypatch.setattr(runtime, "_split", export)
-    monkeypatch.setenv("JAXRISK_FUSE_LOOPS", "0")
-    returns = np.random.default_rng(0).normal(size=(400, 3))
-    with np.errstate(all="ignore"):
-        data = returns if core.has_assets(as_model(name)) else returns[:, 0]
-        jaxrisk.backtest(name, data, window=400, dtype="float32", devices=1, **options)
-    assert len(lowered) >= 3
-    for text, _ in lowered.values():
+    monkeypatch.setattr(compilation, "_program", also_exported)
+    returns = np.random.default_rng(0).normal(size=(391, 3))
+    data = returns if core.has_assets(as_model(name)) else returns[:, 0]
+    jaxrisk.backtest(name, data, window=391, dtype="float32", devices=1, **options)
+    assert len(texts) >= 3
+    for text in texts.values():
         assert "callback" not in text
         assert "xf64>" not in text
+
+
+def compiled_for(platform, dtype, *models):
+    if reason := targets.missing(platform):
+        pytest.skip(reason)
+    script = BENCHMARKS / "compiling.py"
+    return list(targets.with_compiler(platform, script, platform, dtype, "gradient", *models))
+
+
+def test_a_gradient_takes_few_launches_on_an_h100():
+    found = compiled_for("cuda", "float64", "user", "armax11-gjrx-norm", "ms2-garch-norm")
+    assert len(found) == 3
+    for facts in found:
+        assert (facts["forms"], facts["open_loops"]) == (["kernel"], [])
+        assert 2 <= facts["launches"] <= 100
+        assert facts["bytes_per_lane"] <= facts["allowed_per_lane"]
+
+
+def test_a_gradient_compiles_for_a_tpu():
+    (facts,) = compiled_for("tpu", "float32", "user")
+    assert facts["forms"] == ["unrolled"]
+
+
+def test_launches_in_a_loop_count_once_for_each_trip():
+    def program(x):
+        return jax.lax.fori_loop(0, 50, lambda _, a: jax.numpy.sort(a @ a), x)
+
+    text = jax.jit(program).lower(np.eye(64, dtype="float32")).compile().as_text()
+    assert 100 <= targets.Program(text).launches() <= 500
+
+
+def searches(caplog):
+    return [record.args for record in caplog.records if record.msg.startswith("search")]
+
+
+def test_a_wide_layout_is_shallow_and_finds_the_same_maxima(sp500, caplog):
+    y = sp500[-1100:]
+    with caplog.at_level(logging.DEBUG, "jaxrisk.engine"):
+        wide = jaxrisk.backtest("gjr-std", y, chain_length=4, lanes=256, devices=1)
+    assert sum(search["trips"] for search in searches(caplog)) <= 150
+    usual = jaxrisk.backtest("gjr-std", y, devices=1)
+    np.testing.assert_allclose(wide.fits["loglik"], usual.fits["loglik"], atol=1e-3, rtol=0)
+
+
+def test_running_out_of_memory_halves_the_batch_and_changes_nothing(sp500, monkeypatch, caplog):
+    def run():
+        return jaxrisk.backtest("ewma", sp500[-400:], window=40, devices=1)
+
+    whole, advance, sizes = run(), BlockRun.advance, []
+
+    def short_of_memory(self, most):
+        sizes.append(self._block.rows)
+        if self._block.rows > 32:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return advance(self, most)
+
+    monkeypatch.setattr(BlockRun, "advance", short_of_memory)
+    pd.testing.assert_frame_equal(run().forecasts, whole.forecasts, rtol=1e-12)
+    assert (sizes[0], sizes[-1]) == (64, 32)
+    assert "out of memory" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("tasks", "more", "expected"),
+    [
+        ("1(x2)", {}, [0, 1, 2, 3]),
+        ("4(x2)", {"SLURM_LOCALID": "2"}, [2]),
+        ("1,2", {"SLURM_NODEID": "1", "SLURM_LOCALID": "1"}, [1, 3]),
+        ("2", {"SLURM_GPUS_PER_TASK": "4", "SLURM_LOCALID": "1"}, [0, 1, 2, 3]),
+        ("", {}, None),
+    ],
+)
+def test_slurm_s_tasks_use_every_gpu_of_their_node(tasks, more, expected):
+    environment = {"CUDA_VISIBLE_DEVICES": "4,5,6,7", "SLURM_STEP_TASKS_PER_NODE": tasks}
+    assert slurm_devices(environment | more) == expected

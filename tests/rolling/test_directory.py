@@ -3,7 +3,10 @@
 import errno
 import json
 import logging
+import os
 import shutil
+import signal
+import time
 import types
 from pathlib import Path
 
@@ -61,10 +64,10 @@ def test_an_interrupted_sweep_resumes_to_the_same_results(
 ):
     advance = driver.BlockRun.advance
 
-    def interrupted(self):
+    def interrupted(self, most):
         if self.step == 20:
             raise KeyboardInterrupt
-        return advance(self)
+        return advance(self, 10)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(driver.BlockRun, "advance", interrupted)
@@ -74,6 +77,33 @@ def test_an_interrupted_sweep_resumes_to_the_same_results(
     with caplog.at_level(logging.INFO, "jaxrisk"):
         assert_same(run(y, tmp_path), unbroken)
     assert "with 39 refits" in caplog.text  # three chains, from their step 19 on
+
+
+def test_sigterm_saves_as_ctrl_c_does(y, unbroken, tmp_path, monkeypatch, caplog):
+    advance = driver.BlockRun.advance
+
+    def terminated(self, most):
+        if self.step == 10:
+            os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(1)  # for the main thread to take it
+        return advance(self, 10)
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as stop:
+        patch.setattr(driver.BlockRun, "advance", terminated)
+        run(y, tmp_path)
+    assert stop.value.code == 143
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    with caplog.at_level(logging.INFO, "jaxrisk"):
+        assert_same(run(y, tmp_path), unbroken)
+    assert "with 39 refits" in caplog.text
+
+
+def test_a_run_keeps_its_chain_length_on_other_hardware(y, tmp_path):
+    settings = {"window": 40, "devices": 1}
+    jaxrisk.backtest("ewma", y[:60], out=tmp_path, chain_length=2, **settings)
+    assert jaxrisk.backtest("ewma", y[:70], out=tmp_path, **settings).settings["chain_length"] == 2
+    with pytest.raises(jaxrisk.InputError, match="chain_length is 2, not 32"):
+        jaxrisk.backtest("ewma", y[:70], out=tmp_path, chain_length=32, **settings)
 
 
 def test_a_full_disk_loses_nothing_that_was_finished(y, unbroken, tmp_path, monkeypatch):

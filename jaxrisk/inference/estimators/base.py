@@ -32,6 +32,7 @@ class Workload:
         rows: Windows on each device at each step.
         shape: Of one window's values.
         spacing: Days from one refit to the next, or None for a single fit.
+        chain_days: The length of a chain, as for daily refits.
     """
 
     devices: Devices
@@ -39,6 +40,7 @@ class Workload:
     shape: tuple[int, ...]
     seed: int
     spacing: int | None
+    chain_days: int = 32
 
     def lanes(self, model: Model) -> int:
         """How many of this model's likelihoods a device evaluates side by side."""

@@ -32,10 +32,24 @@ class Effort:
             # The further a window moves between refits, the less its predecessor's maxima say.
             scouts = round(search.scouts * min(math.sqrt(workload.spacing), 8))
             search = dataclasses.replace(search, scouts=scouts)
+            if scouts and workload.chain_days <= _SHORT_CHAIN:
+                # A short chain inherits little from its scouts, so it searches more widely.
+                search = dataclasses.replace(search, scouts=2 * scouts, starts=3 * search.starts)
         return dataclasses.replace(search, starts=self.starts or search.starts)
 
 
 USUAL_EM_ITERATIONS = 10
+_SHORT_CHAIN, _LONG_CHAIN = 8, 128
+
+
+def shift_budget(workload: Workload) -> int:
+    """The most evaluations in each window for a start that is not the current best.
+
+    One that has not converged by then goes on in the next window. A long chain has time for that,
+    and a short one is meant to be shallow.
+    """
+    usual = _SHORT_CHAIN < workload.chain_days < _LONG_CHAIN or workload.spacing != 1
+    return 30 if usual else 20
 
 
 def tolerance() -> float:

@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree, Scalar
 
 from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Steps, Workload
 from jaxrisk.inference.estimators.by_level import AtEachLevel
-from jaxrisk.inference.estimators.effort import Effort, in_parallel, tolerance
+from jaxrisk.inference.estimators.effort import Effort, in_parallel, shift_budget, tolerance
 from jaxrisk.inference.estimators.em import EMStarts
 from jaxrisk.inference.estimators.prefiltered import OnResiduals
 from jaxrisk.inference.objectives import Likelihood, Loss
@@ -42,6 +42,8 @@ from jaxrisk.window import Window
 
 # About what a CPU takes for each date of a window, pair of parameters and followed point.
 _SECONDS_PER_TERM = 5e-9
+# A guess at how many times as fast an accelerator is. It only sizes the first call.
+_ACCELERATOR_SPEED = 100
 # A fit is not `ok` if BFGS gains this much log-likelihood from its end, in this many gradients.
 _SHORT_OF_A_MAXIMUM, _CHECK_BUDGET = 0.5, 60
 
@@ -85,7 +87,9 @@ class Maximiser(Estimator):
         model, platform = self.space.template, workload.devices.platform
         search, self._lanes = effort.search(model, workload), workload.lanes(model)
         pool = StartPool.of(self.space, workload.seed, workload.shape[1:])
-        rounds = Rounds(pool, search, (), tolerance(), effort.max_evaluations)
+        rounds = Rounds(
+            pool, search, (), tolerance(), effort.max_evaluations, shift_budget(workload)
+        )
         jobs = workload.rows * rounds.usual_jobs
         workers = Workers.of(objective, effort.optimizer, self._lanes, jobs, platform)
         by_em = effort.em_iterations and len(core.regime_transition(model)) > 1
@@ -98,8 +102,9 @@ class Maximiser(Estimator):
             EMStarts(effort.em_iterations, workers.width) if by_em else None,
         )
         gradients = workload.rows * (search.carried + search.scouts) * self.space.size
+        speed = 1 if platform == "cpu" else _ACCELERATOR_SPEED
         self.seconds_per_step = (
-            _SECONDS_PER_TERM * gradients * self.space.size * math.prod(workload.shape)
+            _SECONDS_PER_TERM / speed * gradients * self.space.size * math.prod(workload.shape)
         )
 
     def search(

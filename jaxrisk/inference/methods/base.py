@@ -64,9 +64,9 @@ class Method(metaclass=_CheckingSettings):
     def fit(self, model: Model, sample: Sample, devices: Devices) -> Fit:
         """Estimate once, with all that a single fit reports."""
 
-    def chain_days(self, chain_length: int) -> int:
+    def chain_days(self, usual: int, for_the_model: int) -> int:
         """For how many days of daily refits each window starts from the one before."""
-        return chain_length
+        return for_the_model
 
     def rows(self, model: Model) -> int | None:
         """The windows that a device takes at once; None for a few to each of its lanes."""

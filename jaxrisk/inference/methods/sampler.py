@@ -83,9 +83,9 @@ class Sampler(PriorSettings):
         check_count("chains times draws", lengths.chains * lengths.draws, most=_MOST_DRAWS)
         return lengths
 
-    def chain_days(self, chain_length: int) -> int:
+    def chain_days(self, usual: int, for_the_model: int) -> int:
         """A sampler's window fills several lanes, so it needs more and shorter chains."""
-        return math.ceil(chain_length / 4)
+        return math.ceil(usual / 4)
 
     def rows(self, model: Model) -> int:
         lanes = model.search.lanes or min(Devices(1).lanes(2**20), 1024)

@@ -5,7 +5,6 @@ predecessor, or if that goes badly. Everything here is for one window, and runs 
 """
 
 import enum
-import os
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,13 +18,10 @@ from jaxrisk.inference.optimisers.starts import StartPool
 from jaxrisk.models import Search
 from jaxrisk.runtime.batches import take, where
 
-_START_BUDGET = int(os.environ.get("SB", 200))
-# Most likelihood evaluations per window for a start that is not the current best. One that has not
-# converged by then goes on in the next window, which keeps every job short.
-_SHIFT_BUDGET = int(os.environ.get("SH", 30))
+_START_BUDGET = 200
 # A scout reports back after this many windows, whether or not it has converged.
 _SCOUT_SHIFTS = 5
-_ROUGH_TOLERANCE = float(os.environ.get("RT", 1e-3))
+_ROUGH_TOLERANCE = 1e-3
 _SAME_VALUE = 0.02
 # A change of the maximum this large means that an outlier came or went, and other maxima with it.
 _UPHEAVAL = 7.0
@@ -76,13 +72,17 @@ class Starts(NamedTuple):
 
 
 class Rounds(eqx.Module):
-    """The rules of the search. `budget` and `tolerance` apply to a window's best point."""
+    """The rules of the search. `budget` and `tolerance` apply to a window's best point.
+
+    `shift_budget` applies to each other point that a window takes over.
+    """
 
     pool: StartPool
     search: Search = eqx.field(static=True)
     memory_shape: tuple[int, ...] = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     budget: int = eqx.field(static=True)
+    shift_budget: int = eqx.field(static=True)
 
     @property
     def _variations(self) -> int:
@@ -159,7 +159,7 @@ class Rounds(eqx.Module):
         leader = slots == 0
         budget = jnp.select(
             [follows, finishes],
-            [alive * (1 + leader) * _SHIFT_BUDGET, leader * self.budget],
+            [alive * (1 + leader) * self.shift_budget, leader * self.budget],
             (slots < count) * _START_BUDGET,
         )
         # With few starts, a rough pass would save less than its extra round costs.

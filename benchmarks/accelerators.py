@@ -1,0 +1,209 @@
+"""jaxrisk on a GPU or a TPU; or, with neither at hand, what their compilers make of it.
+
+    python benchmarks/accelerators.py [MODEL ...]
+
+With a device it checks a sweep against the CPU's and times it. Please send us that table.
+Without one, run `make compilers` first. Nothing is then run on an accelerator.
+"""
+
+import argparse
+import json
+import logging
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import targets
+from common import WINDOW, sp500, steady
+
+FAMILIES = """gjr-std ms2-gjr-std ar1-egarch-sstd tgarch-sged gas-std ms2-gas-std gray2-gjr-std
+gjrx-std aparch-skewt realgarch-std caviar gas-gev gjr-stable user""".split()  # noqa: SIM905
+HERE = Path(__file__).parent
+LAUNCH_SECONDS = 5e-6
+# A thread waits for each of its instructions, and an H100 holds every lane of one series at once.
+CYCLES_PER_INSTRUCTION = 8
+ASSUMPTIONS = f"""The estimate is gradients in sequence x (launches in a trip of the search x \
+{LAUNCH_SECONDS * 1e6:g} microseconds
++ the larger of two times). One is {CYCLES_PER_INSTRUCTION} cycles for each PTX instruction of the \
+kernels on each date; the other is writing
+and reading each lane's memory once, at half the bandwidth. Compiling and the host are left out."""
+
+
+class _Searches(logging.Handler):
+    """Keeps what the engine says of its searches and of its calls to the device."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.searches: list[Any] = []
+        self.calls = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.msg.startswith("search"):
+            self.searches.append(record.args)
+        else:
+            self.calls += 1
+
+
+def backtest(name: str, windows: int, series: int = 1, **settings: Any) -> Any:
+    from compiling import UsersModel
+
+    import jaxrisk
+
+    y = sp500()[: WINDOW + windows - 1]
+    data = {str(k): np.roll(y, 37 * k) for k in range(series)}
+    inputs = {k: pd.DataFrame({"rv": pd.Series(v**2).ewm(span=3).mean()}) for k, v in data.items()}
+    reads = any(part in name for part in ("gjrx", "garchx", "realgarch", "har", "msx"))
+    model = UsersModel() if name == "user" else name
+    return jaxrisk.backtest(model, data, WINDOW, inputs=inputs if reads else None, **settings)
+
+
+def wide_layout(name: str, windows: int) -> dict[str, Any]:
+    """An accelerator's chains and lanes, run on the CPU."""
+    from jaxrisk.rolling import sweep
+    from jaxrisk.rolling.plan import ACCELERATOR_CHAINS
+
+    sweep.CHECKPOINT_SECONDS = 1e4  # calls are cut by the clock, and a CPU is far slower
+
+    engine, seen = logging.getLogger("jaxrisk.engine"), _Searches()
+    engine.setLevel(logging.DEBUG)
+    engine.addHandler(seen)
+    scouted = name.startswith(("ms", "gray", "klaassen"))
+    fits = backtest(
+        name, windows, chain_length=ACCELERATOR_CHAINS[scouted], lanes=2**16, devices=1
+    ).fits
+    engine.removeHandler(seen)
+    trips = sum(search["trips"] for search in seen.searches)
+    return {
+        "windows": windows,
+        "lanes": seen.searches[0]["lanes"],
+        "busy": round(sum(search["evaluations"] for search in seen.searches) / trips),
+        "in sequence": trips,
+        "calls": seen.calls,
+        "mean loglik": fits["loglik"].mean(),
+    }
+
+
+def compiled(platform: str, dtype: str, kind: str, names: list[str]) -> dict[str, dict[str, Any]]:
+    if reason := targets.missing(platform):
+        sys.exit(reason)
+    facts = targets.with_compiler(platform, HERE / "compiling.py", platform, dtype, kind, *names)
+    return {each["model"]: each for each in facts}
+
+
+def estimated_seconds(gradient: dict[str, Any], others: int, layout: dict[str, Any]) -> float:
+    instructions = WINDOW * sum(kernel["instructions"] for kernel in gradient["kernels"])
+    arithmetic = instructions * CYCLES_PER_INSTRUCTION / (targets.H100["clock_rate_ghz"] * 1e9)
+    memory = 4 * gradient["bytes_per_lane"] * layout["lanes"] / targets.H100["memory_bandwidth"]
+    launches = (gradient["launches"] + others) * LAUNCH_SECONDS
+    return layout["in sequence"] * (launches + max(arithmetic, memory))
+
+
+def without_a_device(names: list[str], windows: int | None, compile_only: bool) -> None:
+    gpu, tpu = (
+        compiled("cuda", "float64", "gradient", names),
+        compiled("tpu", "float32", "gradient", names),
+    )
+    rows = {
+        name: {
+            "form": "+".join(gpu[name]["forms"]) or "-",
+            "launches": gpu[name]["launches"],
+            "in open loops": sum(count for _, count in gpu[name]["open_loops"]),
+            "registers": max((k["registers"] for k in gpu[name]["kernels"]), default=0),
+            "spilled bytes": max((k["spilled"] for k in gpu[name]["kernels"]), default=0),
+            "kB a lane": gpu[name]["bytes_per_lane"] // 1000,
+            "compile s": round(gpu[name]["compile_seconds"], 1),
+            "TPU compile s": round(tpu[name]["compile_seconds"], 1),
+        }
+        for name in names
+    }
+    print("Compiled, not run: a value and gradient of 1,024 windows, for an H100 in float64")
+    print(pd.DataFrame.from_dict(rows, "index").to_string())
+    print("(in open loops: launches for each trip of loops whose length depends on the data)")
+    if compile_only:
+        return
+    search = compiled("cuda", "float64", "search", ["gjr-std"])["gjr-std"]
+    trip = max(count for depth, count in search["open_loops"] if depth == 2)
+    others = search["launches"] - min(each["launches"] for each in gpu.values())
+    print(
+        f"\nThe search of gjr-std takes {trip} launches a trip, {search['launches']} with planning."
+    )
+    print("An accelerator's layout, run on the CPU; and an estimate for an H100", flush=True)
+    layouts = {}
+    for name in names:
+        layout = wide_layout(name, windows or (4031 if name in FAMILIES[:2] else 64))
+        seconds = estimated_seconds(gpu[name], others, layout)
+        layouts[name] = layout | {"estimated ms a refit": 1000 * seconds / layout["windows"]}
+    print(pd.DataFrame.from_dict(layouts, "index").to_string(float_format="{:.3f}".format))
+    print(ASSUMPTIONS)
+
+
+def swept(
+    name: str, windows: int, series: int, dtype: str, chain_length: int | None
+) -> dict[str, Any]:
+    def work() -> Any:
+        return backtest(
+            name, windows, series, dtype=dtype, chain_length=chain_length, progress=False
+        )
+
+    run, seconds, compiling = steady(work)
+    return {
+        "ms": 1000 * seconds / len(run.fits),
+        "compile": compiling,
+        "var": run.forecasts.query("series == '0'")["var"].tolist(),
+        "ok": (run.fits["status"] == "ok").mean(),
+    }
+
+
+def on_the_device(names: list[str], windows: int | None, series: int) -> None:
+    import jax
+
+    import jaxrisk
+
+    print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}; JAX {jax.__version__}")
+    dtype, rows = "float32" if jax.default_backend() == "tpu" else "float64", {}
+    for name in names:
+        # The same short chains on both, so that only the arithmetic differs.
+        command = [sys.executable, __file__, "--reference", name]
+        child = subprocess.check_output(command, env=os.environ | {"JAX_PLATFORMS": "cpu"})
+        cpu, same = json.loads(child.splitlines()[-1]), swept(name, 32, 1, dtype, 4)
+        gaps = np.abs(np.array(same["var"]) / cpu["var"] - 1)
+        sweep = swept(name, windows or 4031, series, dtype, None)
+        with_inputs = {"inputs": ["rv"]} if "x-" in name or "real" in name else {}
+        forms = (
+            "-"
+            if name == "user"
+            else "+".join(set(jaxrisk.loop_forms(name, dtype=dtype, **with_inputs)["form"]))
+        )
+        rows[name] = {
+            "form": forms,
+            "VaR gap to the CPU, median": np.median(gaps),
+            "largest": gaps.max(),
+            "ms a refit": sweep["ms"],
+            "ok": sweep["ok"],
+            "compile s": sweep["compile"],
+        }
+    print(f"Daily refits of {series} series in {dtype}")
+    print(pd.DataFrame.from_dict(rows, "index").to_string(float_format="{:.3g}".format))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=FAMILIES)
+    parser.add_argument("--windows", type=int, help="of each series")
+    parser.add_argument("--series", type=int, default=4, help="in the sweep that a device times")
+    parser.add_argument("--compile-only", action="store_true", help="skip the layouts")
+    parser.add_argument("--timed", action="store_true", help="time the device even if it is a CPU")
+    parser.add_argument("--reference", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    import jax
+
+    if args.reference:
+        print(json.dumps(swept(args.models[0], 32, 1, "float64", 4)))
+    elif args.timed or jax.default_backend() != "cpu":
+        on_the_device(args.models, args.windows, args.series)
+    else:
+        without_a_device(args.models, args.windows, args.compile_only)
