@@ -1,5 +1,6 @@
 """What several test modules share."""
 
+import functools
 import json
 import os
 from pathlib import Path
@@ -19,8 +20,17 @@ def reference(name):
 
 def once(function):
     """Compile quickly, for a function that is run once."""
+    return eqx.filter_jit(function, compiler_options=_quick_options())
+
+
+@functools.cache
+def _quick_options():
     options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    return eqx.filter_jit(function, compiler_options=options)
+    try:
+        jax.jit(abs).lower(1.0).compile(options)
+    except jax.errors.JaxRuntimeError:  # a release of XLA that lacks the second
+        options.popitem()
+    return options
 
 
 def window_of(values, init="sample"):

@@ -48,12 +48,14 @@ def _with_moments(
 _one_day = compiled(_with_moments)
 
 
-@compiled
 def _one_day_at(
     model: Model, state: State, levels: Float[Array, " level"], side: str, key: PRNGKeyArray
 ) -> Measures:
     request = Request(cast(Any, levels), (1,), side, 0)
     return _with_moments(model, state, None, request, key)
+
+
+_one_law, _many_laws = compiled(_one_day_at, brief=True), compiled(_one_day_at)
 
 
 def _tomorrow(
@@ -64,7 +66,8 @@ def _tomorrow(
         return to_host(_one_day(model, state, weights, request, key))
     count = len(request.levels)
     levels = np.pad(request.levels, (0, -count % _LEVELS_AT_ONCE), "edge")
-    found = to_host(_one_day_at(model, state, levels, request.side, key))
+    program = _many_laws if isinstance(model, HasAlternatives) else _one_law
+    found = to_host(program(model, state, levels, request.side, key))
     return {
         name: values[:, :count] if name in MEASURES else values for name, values in found.items()
     }

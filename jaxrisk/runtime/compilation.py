@@ -52,8 +52,11 @@ class _Slot:
     position: int
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `eqx.filter_jit`, for functions that the host calls. It runs on the default device."""
+def compiled(function: Callable[..., Any], brief: bool = False) -> Callable[..., Any]:
+    """Like `eqx.filter_jit`, for functions that the host calls. It runs on the default device.
+
+    A `brief` function runs for less time than optimising it would take, so a CPU does not.
+    """
     programs: dict[Any, dict[Any, _Program]] = {}
     locks: dict[Any, threading.Lock] = {}
 
@@ -68,12 +71,12 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         kinds = tuple(_kind(a) if isinstance(a, _ARRAYS) else (type(a), a) for a in leaves)
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
         with jax.default_device(None):
-            key = (tree, kinds, compat.tracing_context(), forms.wanted_form())
+            key = (tree, kinds, brief, compat.tracing_context(), forms.wanted_form())
         by_device = programs.setdefault(key, {})
         if device not in by_device:
             with locks.setdefault(key, threading.Lock()):
                 if device not in by_device:
-                    by_device[device] = _program_for(device, by_device, function, args, key[:2])
+                    by_device[device] = _program_for(device, by_device, function, args, key[:3])
         logger.debug("call of %s", function.__name__)
         program = by_device[device]
         return _filled(program.result, program.executable(*arrays))
@@ -124,7 +127,12 @@ def _program_for(
         with contextlib.suppress(Exception):  # it rests on JAX's internals, and only saves time
             return first._replace(executable=compat.moved(first.serialised(), device))
     lowered, result = _lowered(function, args)
-    return _Program(compat.compile_with(lowered, CPU_OPTIONS), result)
+    return _Program(compat.compile_with(lowered, _options(signature)), result)
+
+
+def _options(signature: tuple) -> dict[str, Any]:
+    *_, brief = signature
+    return CPU_OPTIONS | ({"xla_backend_optimization_level": 0} if brief else {})
 
 
 def _is_placed(leaf: Any) -> bool:
@@ -149,7 +157,7 @@ def _program(function: Callable, args: tuple, signature: tuple) -> _Program:
         serialised = program_store.reader(path) if executable else None
         if not executable:
             with compat.watching_cache() as hits:
-                executable = compat.compile_with(lowered, CPU_OPTIONS)
+                executable = compat.compile_with(lowered, _options(signature))
             serialised = None if hits else functools.partial(compat.serialised, executable)
             if path and not hits:
                 program_store.save_executable(path, executable)
@@ -164,7 +172,7 @@ def _code_path(folder: Any, lowered: Any, signature: tuple) -> Any:
         return None
     arrays = [kind for kind in signature[1] if len(kind) > 2]
     with contextlib.suppress(UnknownCode):
-        return folder / f"code-{fingerprint(text, CPU_OPTIONS, arrays)}"
+        return folder / f"code-{fingerprint(text, _options(signature), arrays)}"
     return None
 
 

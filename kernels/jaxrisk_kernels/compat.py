@@ -8,7 +8,7 @@ import threading
 import types
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -108,6 +108,18 @@ def lane_kernel(
 
 
 _WARPS = 2
+
+
+def lowers_for_absent_gpu() -> bool:
+    """From JAX 0.12 on, a kernel is lowered only for a GPU that is present or described."""
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax._src.pallas.triton import pallas_call_registration
+
+        try:
+            cast(Any, pallas_call_registration).gpu_info_lib.get_gpu_info()
+        except ValueError:
+            return False
+    return True
 
 
 # Compiled programs.

@@ -17,6 +17,8 @@ from jaxrisk.window import Window
 KINDS = ("hessian", "sandwich")
 _STEP = 1e-5
 _MOST_PARAMETERS = 400
+# Up to this many parameters times returns, the probes are not worth optimising.
+_BRIEF = 30_000
 
 
 def covariances(space: ParameterSpace, model: Model, window: Window) -> dict[str, np.ndarray]:
@@ -35,7 +37,8 @@ def covariances(space: ParameterSpace, model: Model, window: Window) -> dict[str
     # Central differences of the exact gradient are good to about seven digits, and compile far
     # faster than second derivatives. Wider steps also smooth the kinks of |y - mu|.
     steps = _STEP * np.diag(inner)
-    probes = to_host(_probe(space, np.concatenate([centre + steps, centre - steps]), window))
+    probe = _brief_probe if space.size * window.values.size <= _BRIEF else _long_probe
+    probes = to_host(probe(space, np.concatenate([centre + steps, centre - steps]), window))
     hessian, scores, jacobian = (
         (a[: space.size] - a[space.size :])[inner] / (2 * _STEP) for a in probes
     )
@@ -71,7 +74,6 @@ def _coordinates(space: ParameterSpace, model: Model, window: Window) -> Coordin
     return space.encode(model, window)
 
 
-@compiled
 def _probe(
     space: ParameterSpace, points: Float[Array, "probe free"], window: Window
 ) -> tuple[Array, ...]:
@@ -81,3 +83,6 @@ def _probe(
         return gradient, pointwise_loglik(model, window), space.flatten(model)
 
     return jax.vmap(at)(points)
+
+
+_brief_probe, _long_probe = compiled(_probe, brief=True), compiled(_probe)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array
 
+from jaxrisk_kernels import compat
 from jaxrisk_kernels.jaxprs import trace
 from jaxrisk_kernels.time_loop import kernel
 from jaxrisk_kernels.time_loop.cpu import fused
@@ -69,6 +70,8 @@ def in_chosen_form(platform: str, *operands: Array, loop: Loop, wanted: str) -> 
     logger.debug("%s on %s: %s, as %s", loop, platform, form, reason)
     for record in _records:
         record.append(Choice(platform, loop.length, loop.lanes, form, reason))
+    if form == "kernel" and not (is_present(platform) or compat.lowers_for_absent_gpu()):
+        form = "unrolled"  # the record keeps what such a device would get
     if form == "kernel":
         return kernel.in_kernel(loop, *operands, interpret=platform == "cpu")
     if form == "fused":
