@@ -7,6 +7,7 @@ from jaxrisk.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxrisk.data import load, read
+    from jaxrisk.data.reading_inputs import read_inputs
     from jaxrisk.errors import InputError, JaxriskWarning
     from jaxrisk.evaluation import evaluate
     from jaxrisk.evaluation.diagnostics.describing import describe
@@ -60,6 +61,7 @@ __all__ = [
     "open_fit",
     "open_run",
     "read",
+    "read_inputs",
     "regime_test",
     "select",
     "use_loops",
@@ -95,6 +97,7 @@ _HOMES = {
     "open_fit": "inference.storage",
     "open_run": "rolling.run",
     "read": "data",
+    "read_inputs": "data",
     "regime_test": "inference.regime_test",
     "select": "inference.selection",
     "use_loops": "loops",

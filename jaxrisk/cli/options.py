@@ -36,7 +36,8 @@ def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         dest="inputs",
         metavar="NAME|FILE",
-        help="for models such as gjrx-std: a column of the source, or a table; repeatable",
+        help="for models such as gjrx-std: range, gap, rv, a column of the source, or a table; "
+        "repeatable",
     )
     group.add_argument(
         "--init",

@@ -82,9 +82,10 @@ def read_quotes(
     from jaxrisk.data.gathering import gather
     from jaxrisk.data.input_columns import split_specs, with_files
     from jaxrisk.data.reading import warn_of_doubts
+    from jaxrisk.data.reading_inputs import with_measures
     from jaxrisk.data.series.bundled import PRICE_COLUMNS
 
-    columns, files = split_specs(inputs)
+    columns, files, measures = split_specs(inputs)
     readings = gather(sources, args.column, read_options(args), inputs=columns, **how)
     for reading in readings:
         _tell(reading.note())
@@ -92,6 +93,7 @@ def read_quotes(
     # The verbs screen their data too, and would say this a second time.
     warnings.filterwarnings("ignore", ".*: stale prices: ", JaxriskWarning)
     found = [quotes for reading in readings for quotes in reading.series]
+    found = with_measures(found, measures, read_options(args))
     return with_files(found, files, read_options(args))
 
 
@@ -137,13 +139,8 @@ def read_with_inputs(
     sources: list[str], args: argparse.Namespace, *, many: bool
 ) -> "tuple[dict[str, pd.Series], dict[str, pd.DataFrame] | None]":
     """What `read_sources` gives, and each series' inputs if `--input` asks for any."""
+    from jaxrisk.data.reading_inputs import by_return
+
     found = _read_series(sources, args, many, args.inputs or ())
-    inputs = {}
-    for quotes in found:
-        if (table := quotes.inputs) is not None:
-            # Without dates, an input belongs to the return of its own row.
-            rows = quotes.returns().index
-            inputs[quotes.name] = (
-                table if quotes.is_dated else table.reindex(rows).reset_index(drop=True)
-            )
+    inputs = {q.name: table for q in found if (table := by_return(q)) is not None}
     return _returns(found), inputs or None

@@ -65,6 +65,9 @@ def _value(key: str, value: Any, action: argparse.Action, folder: Path) -> Any:
         items = [
             str(folder / i) if action.dest == "out" or (folder / i).exists() else i for i in items
         ]
+    if action.dest == "inputs":
+        parts = [item.partition("=") for item in items]
+        items = [n + s + (str(folder / f) if (folder / f).is_file() else f) for n, s, f in parts]
     return items if repeated else items[0]
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,10 +14,10 @@ from jaxrisk.data.options import ReadOptions
 from jaxrisk.data.reading import Reading, choose, named_after_file, read_choices, unknown_column
 from jaxrisk.data.series.bundled import PRICE_COLUMNS, load_prices, load_table
 from jaxrisk.data.series.quotes import Quotes, period, usable
-from jaxrisk.data.tables.columns import Table
+from jaxrisk.data.tables.columns import Column, Table
 from jaxrisk.data.tables.finding import naming, open_table
-from jaxrisk.data.tables.selection import named_series, names_in, which_column
-from jaxrisk.errors import InputError
+from jaxrisk.data.tables.selection import Choice, named_series, names_in, which_column
+from jaxrisk.errors import InputError, JaxriskWarning
 
 
 def _is_bundled(source: str) -> bool:
@@ -33,8 +34,30 @@ def _is_bundled(source: str) -> bool:
 
 def _bundled(name: str, options: ReadOptions, inputs: Sequence[str]) -> Reading:
     quotes = usable(Quotes(load_prices(name), True, PRICE_COLUMNS[name]), options)
-    columns = input_columns.bundled_inputs(load_table(name), inputs) if inputs else None
+    columns = input_columns.bundled_inputs(load_table(name), inputs, name) if inputs else None
     return Reading(name, [replace(quotes, inputs=columns)])
+
+
+def _with_inputs(
+    reading: Reading,
+    table: Table,
+    aside: dict[str, list[Column]],
+    choices: list[Choice],
+    skip_bad: bool,
+) -> Reading:
+    columns = {choice.name: choice.column for choice in choices}
+    series, errors = [], []
+    for quotes in reading.series:
+        try:
+            inputs = input_columns.inputs_of(table, aside, columns[quotes.name], quotes)
+            series.append(replace(quotes, inputs=inputs))
+        except InputError as error:
+            errors.append((quotes.name, error))
+    if errors and not (skip_bad and series):
+        raise errors[0][1]
+    for name, reason in errors:
+        warnings.warn(f"{reading.source}: {name!r} is left out: {reason}", JaxriskWarning, 2)
+    return replace(reading, series=series)
 
 
 def _offered(table: Table, names: Sequence[str]) -> list[str]:
@@ -91,12 +114,7 @@ def gather(
             unnamed = names is None or "all" in names
             reading = read_choices(source, table, choices, skip_bad=skip_bad and unnamed)
             if inputs:
-                instruments = {choice.name: choice.column.instrument for choice in choices}
-                series = [
-                    replace(q, inputs=input_columns.inputs_of(table, aside, instruments[q.name]))
-                    for q in reading.series
-                ]
-                reading = replace(reading, series=series)
+                reading = _with_inputs(reading, table, aside, choices, skip_bad and unnamed)
             readings.append(reading)
     if unmatched:
         raise unknown_column(min(unmatched), list(dict.fromkeys(known)))

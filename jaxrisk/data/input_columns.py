@@ -6,26 +6,39 @@ from dataclasses import replace
 
 import pandas as pd
 
+from jaxrisk.data.derived_inputs import derived, derived_for
 from jaxrisk.data.options import ReadOptions
 from jaxrisk.data.series.quotes import Quotes
+from jaxrisk.data.series.ranges import MEASURES
 from jaxrisk.data.tables.columns import Column, Table
 from jaxrisk.data.tables.finding import naming, open_table
 from jaxrisk.data.tables.selection import named_series, names_in
 from jaxrisk.errors import InputError, unknown
 
 
-def split_specs(specs: Sequence[str]) -> tuple[list[str], list[str]]:
-    """What `--input` was given: the names of columns, and the paths of files."""
+def split_specs(specs: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
+    """What `--input` was given: names within the source, paths of files, and NAME=FILE."""
     distinct = list(dict.fromkeys(specs))
     files = [spec for spec in distinct if os.path.isfile(spec)]
-    return [spec for spec in distinct if spec not in files], files
+    rest = [spec for spec in distinct if spec not in files]
+    named = [spec for spec in rest if os.path.isfile(spec.partition("=")[2])]
+    return [spec for spec in rest if spec not in named], files, named
 
 
-def set_aside(table: Table, names: Sequence[str]) -> tuple[Table, dict[str, list[Column]]]:
-    """The table without the columns that are inputs, and those columns by input."""
-    columns = {name: [choice.column for choice in named_series(table, name)] for name in names}
-    for name in (name for name, found in columns.items() if not found):
-        raise unknown("input, neither a file nor a column:", name, names_in(table)[:40])
+def set_aside(table: Table, specs: Sequence[str]) -> tuple[Table, dict[str, list[Column]]]:
+    """The table without the columns that are inputs, and those columns by input.
+
+    NAME=COLUMN renames a column. A measure that is to be computed from prices has no columns.
+    """
+    columns = {}
+    for spec in specs:
+        name, _, heading = spec.partition("=")
+        if not heading or named_series(table, spec):
+            name = heading = spec
+        columns[name] = [choice.column for choice in named_series(table, heading)]
+        if not columns[name] and spec not in MEASURES:
+            choices = [*names_in(table)[:40], *MEASURES]
+            raise unknown("input, neither a file nor a column:", heading, choices)
     taken = {column for found in columns.values() for column in found}
     rest = [column for column in table.columns if column not in taken]
     if not rest:
@@ -33,21 +46,29 @@ def set_aside(table: Table, names: Sequence[str]) -> tuple[Table, dict[str, list
     return replace(table, columns=rest), columns
 
 
-def inputs_of(table: Table, columns: dict[str, list[Column]], instrument: str) -> pd.DataFrame:
-    """Each input's column for this instrument, or else its only column."""
-    found = {}
+def inputs_of(
+    table: Table, columns: dict[str, list[Column]], source: Column, quotes: Quotes
+) -> pd.DataFrame:
+    """Each input's column for the instrument of `source`, or its only column, or else a measure."""
+    found, instrument = {}, source.instrument
     for name, candidates in columns.items():
         own = [column for column in candidates if column.instrument == instrument] or candidates
         if len(own) > 1:
             raise InputError(f"the input {name!r} has several columns, and none of {instrument!r}")
-        found[name] = table.series(own[0])
-    return pd.concat(found, axis=1, sort=True)
+        if own:
+            found[name] = table.series(own[0])
+    if measures := [name for name in columns if name not in found]:
+        found |= dict(derived_for(table, source, quotes, measures).items())  # type: ignore[arg-type]
+    return pd.concat(found, axis=1, sort=True)[list(columns)]
 
 
-def bundled_inputs(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+def bundled_inputs(table: pd.DataFrame, names: Sequence[str], series: str) -> pd.DataFrame:
     headings = {heading.casefold(): heading for heading in table}
+    if measures := [name for name in names if name in MEASURES]:
+        table = table.join(derived({h: table[h].copy for h in headings.values()}, measures, series))
+        headings |= {name: name for name in measures}
     for name in (name for name in names if name.casefold() not in headings):
-        raise unknown("input, neither a file nor a column:", name, table.columns)
+        raise unknown("input, neither a file nor a column:", name, [*table.columns, *MEASURES])
     return pd.DataFrame({name: table[headings[name.casefold()]] for name in names})
 
 
@@ -73,11 +94,11 @@ def with_files(found: Sequence[Quotes], paths: Sequence[str], options: ReadOptio
             else:
                 shared = {column.name: table.series(column) for column in table.columns}
                 own = dict.fromkeys((quotes.name for quotes in found), shared)
-            result = [_joined(quotes, own[quotes.name]) for quotes in result]
+            result = [joined(quotes, own[quotes.name]) for quotes in result]
     return result
 
 
-def _joined(quotes: Quotes, columns: dict[str, pd.Series]) -> Quotes:
+def joined(quotes: Quotes, columns: dict[str, pd.Series]) -> Quotes:
     if not columns:
         return quotes
     if any(isinstance(c.index, pd.DatetimeIndex) != quotes.is_dated for c in columns.values()):

@@ -51,6 +51,11 @@ def _instruments(table: Table) -> dict[str, list[tuple[str, Column]]]:
     return groups
 
 
+def fields_beside(table: Table, column: Column) -> list[tuple[str, Column]]:
+    """The fields of the instrument that `column` belongs to, itself included."""
+    return next(f for f in _instruments(table).values() if any(c is column for _, c in f))
+
+
 def _close_by_behaviour(table: Table, columns: list[Column]) -> Column | None:
     """The close among open, high, low and close under headings that are unknown or absent."""
     if not 4 <= len(columns) <= 7 or len(columns[0].rows) < 20:
