@@ -21,9 +21,11 @@ if TYPE_CHECKING:
     from jaxrisk.inference.methods.mle import EM, MLE
     from jaxrisk.inference.methods.mode import MAP
     from jaxrisk.inference.methods.nuts import NUTS
+    from jaxrisk.inference.methods.pooled import Pooled
     from jaxrisk.inference.methods.ram import RAM
     from jaxrisk.inference.regime_test import regime_test
     from jaxrisk.inference.results.fit import Fit
+    from jaxrisk.inference.results.panel import PooledFit
     from jaxrisk.inference.selection import select
     from jaxrisk.inference.storage import open_fit
     from jaxrisk.inference.two_step.result import TwoStepFit
@@ -47,6 +49,8 @@ __all__ = [
     "InputError",
     "JaxriskWarning",
     "Method",
+    "Pooled",
+    "PooledFit",
     "Run",
     "TwoStepFit",
     "Window",
@@ -82,6 +86,8 @@ _HOMES = {
     "MLE": "inference.methods.mle",
     "Method": "inference.methods.base",
     "NUTS": "inference.methods.nuts",
+    "Pooled": "inference.methods.pooled",
+    "PooledFit": "inference.results.panel",
     "RAM": "inference.methods.ram",
     "Run": "rolling.run",
     "TwoStepFit": "inference.two_step.result",

@@ -43,6 +43,7 @@ tail       gpd gev glo        generalised Pareto, extreme value and logistic
            gpd90 gev21        with a threshold in percent, or a block size
 
 baselines  hs normal ewma     historical simulation, constant normal, RiskMetrics
+network    neural neural-std  running means of returns and any inputs; best as neural@pooled
 extremes   gev gpd gas-gev    static laws of losses, and a score-driven GEV (which takes a mean)
 by a loss  caviar             VaR by the quantile loss, with an ES; an asymmetric slope
            caviar-sav         or a symmetric one; also caviar-ig and caviar-adaptive
@@ -59,6 +60,7 @@ factors    [msK-]fhmvQ                          Q latent factors with GQARCH var
            -likeliest -mc25000                  suffixes: one regime only; VaR by simulation
 
 MODEL@METHOD gives one model a method of its own, as in ms2-gjr-std@map.
+MODEL@pooled estimates one set of parameters for all the series.
 
 Examples: gjr-std  zero-ms2-egarch-sged  ms2-gas-sstd+gpd  ms2-gas-copula-t  ms2-fhmv2"""
 

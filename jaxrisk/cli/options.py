@@ -19,6 +19,7 @@ _METHOD_SETTINGS = {
     "draws": "nuts, ram: draws kept from each chain",
     "warmup": "nuts, ram: draws of adaptation in each chain",
     "thin": "nuts, ram: steps for each draw",
+    "pool_every": "pooled: dates from one pooled estimate to the next (default 250)",
     "bootstrap": "mle, em: replicates, for intervals around VaR and ES",
 }
 _LOOPS, _LOOP_FORMS = "JAXRISK_LOOPS", ("auto", "kernel", "unrolled", "plain")
@@ -62,7 +63,7 @@ def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
         help="map, nuts, ram: the prior's weight on staying in a regime (default 50)",
     )
     for name, purpose in _METHOD_SETTINGS.items():
-        group.add_argument(f"--{name}", type=int, metavar="N", help=purpose)
+        group.add_argument(f"--{name.replace('_', '-')}", type=int, metavar="N", help=purpose)
 
 
 def add_forecast_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,15 +1,19 @@
 """`jaxrisk.fit`."""
 
+import functools
 import warnings
 from typing import Any, Unpack
 
-from jaxrisk.data.series.checks import as_series, as_table, check_varies
+from jaxrisk.data.series.checks import as_many, as_series, as_table, check_varies, series_names
 from jaxrisk.data.series.inputs import by_series
 from jaxrisk.errors import InputError, JaxriskWarning, check_choice, check_count
 from jaxrisk.inference.checks import check_columns, check_fixed, check_length, checked_inputs
+from jaxrisk.inference.estimators.pooling import Pool
 from jaxrisk.inference.methods.base import Method
 from jaxrisk.inference.methods.names import ModelSpec, Options, candidates
+from jaxrisk.inference.methods.pooled import Pooled
 from jaxrisk.inference.results.fit import Fit
+from jaxrisk.inference.results.panel import PooledFit
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.models import Model, core
 from jaxrisk.parameters.inputs import for_inputs, takes_inputs
@@ -46,7 +50,8 @@ def fit(
         **options: The method's settings, such as `starts=` or `draws=`; or `bootstrap=N`.
 
     Returns:
-        A `Fit`, or the subclass that suits the method and the model.
+        A `Fit`, or the subclass that suits the method and the model. For several series and
+        the method "pooled", a `PooledFit`.
 
     Raises:
         InputError: If the data or a setting cannot be used. A fit that ends badly does not raise:
@@ -60,11 +65,38 @@ def fit(
     chosen, *others = candidates(model, method, options, fit)
     if others:
         raise InputError("fit takes one model; jaxrisk.select fits and ranks several")
+    if isinstance(chosen.method, Pooled) and len(series_names(data)) > 1:
+        return _fit_panel(chosen.model, chosen.method, data, inputs, init, seed)  # type: ignore[return-value]
     sized, sample = prepared(chosen.model, data, inputs, init, seed)
     result = chosen.method.fit(sized, sample, Devices(devices))
     if message := result.warning():
         warnings.warn(message, JaxriskWarning, stacklevel=3)
     return result
+
+
+def _fit_panel(
+    model: Model, method: Pooled, data: Any, inputs: Any, init: str, seed: int
+) -> PooledFit:
+    method.check(model)
+    panel, problems = as_many(data)
+    if problems:
+        raise problems[0]
+    tables = by_series(inputs, panel) if inputs is not None and takes_inputs(model) else {}
+    model = for_inputs(model, dict.fromkeys(n for t in tables.values() for n in t), model.name)
+    pairs = {name: prepared(model, y, tables.get(name), init, seed) for name, y in panel.items()}
+    pool = method.pool(next(iter(pairs.values()))[0], [sample for _, sample in pairs.values()])
+    fits = {name: method.fit_at(pool, *pair) for name, pair in pairs.items()}
+    for name, each in fits.items():
+        if message := each.warning():
+            warnings.warn(f"{name}: {message}", JaxriskWarning, stacklevel=4)
+    return PooledFit(fits, functools.partial(_applied, method, pool, model, init, seed))
+
+
+@in_float64
+def _applied(
+    method: Pooled, pool: Pool, model: Model, init: str, seed: int, data: Any, inputs: Any
+) -> Fit:
+    return method.fit_at(pool, *prepared(model, data, inputs, init, seed))
 
 
 def prepared(model: Model, data: Any, inputs: Any, init: str, seed: int) -> tuple[Model, Sample]:

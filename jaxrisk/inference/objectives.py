@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Scalar
 
 from jaxrisk.models import Model, core
+from jaxrisk.models.core.training import is_penalised, penalties
 from jaxrisk.models.parallel import parallel_loglik
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
 from jaxrisk.window import Window
@@ -25,11 +26,14 @@ class Likelihood(eqx.Module):
 
     def __call__(self, u: Coordinates, data: Any) -> Scalar:
         window = self.window(data)
-        return -self.loglik(self.space.decode(u, window), window)
+        model = self.space.decode(u, window)
+        return sum(penalties(model), -self.loglik(model, window))
 
     def penalty(self, u: Coordinates, data: Any) -> Scalar | float:
         """The part of the value that is not the likelihood, such as minus a log-prior."""
-        return 0.0
+        if not is_penalised(self.space.template):
+            return 0.0
+        return sum(penalties(self.space.decode(u, self.window(data))))
 
     def identified(self, model: Any, window: Window) -> Any:
         """The model as it is reported."""

@@ -27,6 +27,7 @@ from jaxrisk.models.volatility.figarch import FIGARCH
 from jaxrisk.models.volatility.garch import GARCH, GJR, TGARCH
 from jaxrisk.models.volatility.har import HAR
 from jaxrisk.models.volatility.igarch import IGARCH
+from jaxrisk.models.volatility.neural import Neural
 from jaxrisk.models.volatility.orders import GARCHPQ
 from jaxrisk.models.volatility.realised import RealGARCH
 
@@ -73,6 +74,7 @@ __all__ = [
     "Klaassen",
     "Model",
     "MultivariateNormal",
+    "Neural",
     "Prefiltered",
     "ReadsInputs",
     "RealGARCH",

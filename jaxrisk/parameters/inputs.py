@@ -29,6 +29,8 @@ class InputReader(eqx.Module):
 
     # Whether a negative value of an input is an error.
     nonnegative_inputs: ClassVar[bool] = False
+    # Whether it also does without any.
+    inputs_are_optional: ClassVar[bool] = False
 
     inputs: tuple[str, ...] | None = eqx.field(
         default=None, static=True, kw_only=True, converter=_names
@@ -119,7 +121,7 @@ def for_inputs(model: Tree, available: Iterable[str] | None, title: str) -> Tree
     def bound(part: Any) -> Any:
         if not _is_reader(part):
             return part
-        if not names:
+        if not names and (part.inputs or not part.inputs_are_optional):
             raise InputError(f"{title} reads inputs, and none was given; pass inputs= or --input")
         for name in set(part.inputs or ()) - set(names):
             raise unknown(f"input of {title}:", name, names)

@@ -17,6 +17,7 @@ from jaxrisk.rolling import directory
 from jaxrisk.rolling.hosts import Hosts, saving_on_sigterm
 from jaxrisk.rolling.parts import Parts
 from jaxrisk.rolling.plan import Job, Settings
+from jaxrisk.rolling.pools import with_pools
 from jaxrisk.rolling.preparing import Prepared, prepared
 from jaxrisk.rolling.run import Run, open_run
 from jaxrisk.rolling.sweep import sweep
@@ -88,7 +89,7 @@ def _swept_in_memory(
     work: Prepared, devices: Devices, hosts: Hosts, progress: bool | None
 ) -> Tables:
     stores = [Parts(job.layout, None) for job in work.jobs]
-    sweep(work.jobs, stores, devices, hosts, progress)
+    sweep(with_pools(work.jobs, devices, progress), stores, devices, hosts, progress)
     return Tables(work.jobs, stores, work.names)
 
 
@@ -118,7 +119,8 @@ def _sweep_into(
             directory.write_manifest(out, manifest)
         stores = [Parts(job.layout, out / "parts" / str(i)) for i, job in enumerate(jobs)]
         with saving_on_sigterm():
-            refits = sweep(jobs, stores, devices, hosts, progress)
+            ready = with_pools(jobs, devices, progress, out / "pools" if leader else None)
+            refits = sweep(ready, stores, devices, hosts, progress)
         if resuming:
             logger.info("resumed %s with %s refits", out, f"{refits:,}")
         hosts.wait("swept")

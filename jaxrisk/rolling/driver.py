@@ -42,6 +42,7 @@ class BlockRun:
     def __init__(
         self, job: Job, estimator: Estimator, block: Block, resumed: dict[str, Carry] | None
     ) -> None:
+        estimator = estimator.for_series([chain.source for chain in block.padded_chains])
         self._job, self._estimator, self._block = job, estimator, block
         self._data = BlockData(job, block)
         self.step = block.first_step

@@ -53,6 +53,7 @@ class Source:
     returns: pd.Series | pd.DataFrame
     positions: dict[str, np.ndarray | None]
     inputs: pd.DataFrame | None = None  # with a row for each return
+    history: "Source | None" = None  # the whole series, if `returns` is only its last window
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -119,13 +119,14 @@ def _usable_series(
         try:
             _check_window(name, len(series), settings.window)
             own = checked_inputs(models, tables.get(name), series)
+            history = Source(name, series, {name: None}, own) if kept.start else None
             if kept.start and len(series) > settings.window:
                 series, own = series.iloc[kept], None if own is None else own.iloc[kept]
             if own is not None:
                 warn_of_constant_windows(
                     own[: settings.window if settings.expanding else None], settings.window, name
                 )
-            sources.append(Source(name, series, {name: None}, own))
+            sources.append(Source(name, series, {name: None}, own, history))
             check_varies(series)  # a constant series stays, so that its status shows
             varying += 1
         except InputError as problem:

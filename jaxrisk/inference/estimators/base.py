@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -99,6 +99,10 @@ class Estimator(abc.ABC):
         `positions` says where in its series each window starts, and with the seed must be all that
         random choices depend on. `carry` comes from each row's previous window, if it has one.
         """
+
+    def for_series(self, numbers: Sequence[int]) -> Self:
+        """The estimator for rows that belong to these series of a backtest."""
+        return self
 
     def refit_steps(
         self,

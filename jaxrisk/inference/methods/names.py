@@ -12,11 +12,13 @@ from jaxrisk.inference.methods.bootstrap import Bootstrap
 from jaxrisk.inference.methods.mle import EM, MLE
 from jaxrisk.inference.methods.mode import MAP
 from jaxrisk.inference.methods.nuts import NUTS
+from jaxrisk.inference.methods.pooled import Pooled
 from jaxrisk.inference.methods.ram import RAM
 from jaxrisk.models import Model, as_model
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MLE, EM, MAP, NUTS, RAM)}
 _OF_THE_BOOTSTRAP = ("bootstrap", "design", "interval")
+METHODS[Pooled.name] = Pooled
 
 ModelSpec = str | Model | Paired
 
@@ -41,6 +43,7 @@ class Options(TypedDict, total=False):
     target_acceptance: float
     bootstrap: int | None
     design: str | None
+    pool_every: int
 
 
 class Candidate(NamedTuple):

@@ -170,6 +170,8 @@ class Fit:
     @in_float64
     def _covariances(self) -> dict[str, np.ndarray]:
         core.require_law(self.model, "a standard error")
+        if self.method == "pooled":  # one series' curvature says nothing about a panel's estimate
+            return dict.fromkeys(covariance.KINDS, np.full((len(self._space.names),) * 2, np.nan))
         return covariance.covariances(
             self._space, self.estimated_stage, (self._source or self)._padded
         )

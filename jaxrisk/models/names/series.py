@@ -31,6 +31,7 @@ from jaxrisk.models.volatility.figarch import FIGARCH
 from jaxrisk.models.volatility.garch import GARCH, GJR, TGARCH
 from jaxrisk.models.volatility.har import HAR
 from jaxrisk.models.volatility.igarch import IGARCH
+from jaxrisk.models.volatility.neural import Neural
 from jaxrisk.models.volatility.orders import EGARCHPQ, GARCHPQ, GJRPQ, TGARCHPQ
 from jaxrisk.models.volatility.realised import RealGARCH
 
@@ -124,6 +125,10 @@ def parse_series_model(name: str) -> Model:
         return BASELINES[name]()
     if name in BY_LOSS:
         return BY_LOSS[name]()
+    if match := re.fullmatch(r"(.+-)?neural(?:-(.+))?", name):
+        if match[1]:
+            raise InputError("neural has a mean of its own, and takes no prefix")
+        return Neural(LAWS[check_choice("law", match[2] or "skewt", LAWS)]())
     if name.startswith("caviar-"):
         raise unknown("CAViaR form", name.removeprefix("caviar-"), FORMS)
     if re.search(r"-caviar\b|-fz$", name):
@@ -135,7 +140,7 @@ def parse_series_model(name: str) -> Model:
         if name.rstrip("0123456789") in DYNAMICS:
             raise InputError(f"the law is missing; try '{name}-std'. Laws: {', '.join(LAWS)}")
         raise unknown(
-            "model", name, [*BASELINES, *BY_LOSS, *(f"{dynamics}-std" for dynamics in DYNAMICS)]
+            "model", name, [*BASELINES, *BY_LOSS, "neural", *(f"{dynamics}-std" for dynamics in DYNAMICS)]
         )
     *prefixes, dynamics, law = name.split("-")
     if law.rstrip("0123456789") in DYNAMICS:

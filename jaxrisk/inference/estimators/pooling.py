@@ -1,0 +1,191 @@
+"""One point of the unit-free coordinates for many windows, each of which gives it its own scale."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Workload
+from jaxrisk.inference.optimisers.starts import StartPool
+from jaxrisk.models import Model, core
+from jaxrisk.models.core.loss import ByLevel
+from jaxrisk.models.core.training import HasFeatures, is_penalised, penalties
+from jaxrisk.models.means.prefiltered import Prefiltered
+from jaxrisk.parameters.space import Coordinates, ParameterSpace
+from jaxrisk.runtime.batches import take
+from jaxrisk.runtime.compilation import compiled
+from jaxrisk.status import Status
+from jaxrisk.window import Window
+
+# The gain for each return that is not worth another step. A network's last gains are only noise.
+_TOLERANCE, _NETWORK_TOLERANCE = 1e-11, 2e-7
+_REFUSED = 1e3  # stands for a value that is not finite, from which the line search then retreats
+
+
+class Pool(NamedTuple):
+    """The estimate from one panel; or, with a leading axis, those from many."""
+
+    point: Any
+    status: Any
+    evaluations: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Trainer:
+    """Maximises the sum of some windows' likelihoods, `lanes` of them in each call of a program."""
+
+    model: Model
+    lanes: int
+    seed: int
+    starts: int | None
+    max_evaluations: int
+
+    def __call__(self, windows: Window) -> Pool:
+        count = len(windows.values)
+        rows = np.arange(-(-count // self.lanes) * self.lanes).reshape(-1, self.lanes)
+        batches = [_prepared(self.model, take(windows, row % count)) for row in rows]
+        sizes = np.broadcast_to(
+            windows.values.shape[1] if windows.count is None else windows.count, count
+        )
+        pools = [
+            self._search(ParameterSpace(part), batches, rows < count, int(sizes.sum()))
+            for part in _parts(self.model)
+        ]
+        points, statuses, evaluations = zip(*pools, strict=True)
+        return Pool(np.concatenate(points), max(statuses), sum(evaluations))
+
+    def _search(self, space: ParameterSpace, batches: list, real: np.ndarray, size: int) -> Pool:
+        if not space.size:
+            return Pool(np.zeros(0), Status.OK, 0)
+        dtype = batches[0][0].mean.dtype
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            u = point.astype(dtype)
+            terms = [
+                _value_and_gradient(space, u, *batch, counted, np.asarray(k == 0))
+                for k, (batch, counted) in enumerate(zip(batches, real, strict=True))
+            ]
+            value, gradient = (np.sum(each, 0, float) / size for each in zip(*terms, strict=True))
+            return float(value) if np.isfinite(gradient).all() else np.inf, gradient
+
+        pool, search = StartPool.of(space, self.seed, ()), space.template.search
+        wanted = self.starts or search.carried
+        drawn = [pool.default, *pool.points[: max(search.starts, wanted) - 1]]
+        values = np.nan_to_num([objective(point)[0] for point in drawn], nan=np.inf, posinf=np.inf)
+        order = [k for k in np.argsort(values, kind="stable")[:wanted] if np.isfinite(values[k])]
+        if not order:
+            return Pool(pool.default, Status.FAILED, len(drawn))
+        runs = [self._minimised(objective, drawn[k], values.min(), space) for k in order]
+        best = min(runs, key=lambda run: run.fun)
+        status = Status.NOT_CONVERGED if best.status == 1 else Status.OK
+        return Pool(best.x, status, len(drawn) + sum(run.nfev for run in runs))
+
+    def _minimised(
+        self, objective: Callable, start: np.ndarray, offset: float, space: ParameterSpace
+    ) -> Any:
+        from scipy import optimize  # slow to load
+
+        def centred(point: np.ndarray) -> tuple[float, np.ndarray]:
+            # The offset takes out the data's unit, on which a relative tolerance would depend.
+            value, gradient = objective(point)
+            return (value - offset, gradient) if np.isfinite(value) else (_REFUSED, 0 * point)
+
+        tolerance = _NETWORK_TOLERANCE if is_penalised(self.model) else _TOLERANCE
+        options = {"maxfun": self.max_evaluations, "ftol": tolerance, "gtol": 0, "maxcor": 30}
+        bounds = optimize.Bounds(*space.box)
+        return optimize.minimize(
+            centred, start.astype(float), (), "L-BFGS-B", True, bounds=bounds, options=options
+        )
+
+
+def _parts(model: Model) -> Sequence[Model]:
+    """What is searched for, each on its own. Their coordinates, end to end, are the model's."""
+    if isinstance(model, ByLevel):
+        return model.models
+    return [model.model if isinstance(model, Prefiltered) else model]
+
+
+def _seen_by_parts(model: Model, window: Window) -> Window:
+    if isinstance(model, ByLevel):
+        return model.left_tailed(window)
+    return model.inner_window(window) if isinstance(model, Prefiltered) else window
+
+
+@compiled
+def _prepared(model: Model, windows: Window) -> tuple[Window, PyTree]:
+    windows = jax.vmap(lambda window: _seen_by_parts(model, window))(windows)
+    return windows, jax.vmap(model.features)(windows) if isinstance(model, HasFeatures) else None
+
+
+@compiled
+def _value_and_gradient(
+    space: ParameterSpace,
+    point: Coordinates,
+    windows: Window,
+    features: PyTree,
+    counted: Array,
+    with_penalty: Array,
+) -> tuple[Scalar, Coordinates]:
+    def loss(u: Coordinates, window: Window, features: PyTree) -> Scalar:
+        model = space.decode(u, window)
+        if features is not None:
+            return -model.loglik_of(features)
+        return -model.loglik(window) / (1.0 if core.has_law(model) else model.loss_unit(window))
+
+    def total(u: Coordinates) -> Scalar:
+        losses = jax.vmap(loss, (None, 0, 0))(u, windows, features)
+        penalty = sum(penalties(space.decode(u, take(windows, 0))))
+        return jnp.where(counted, losses, 0).sum() + with_penalty * penalty
+
+    return jax.value_and_grad(total)(point)
+
+
+def on_own_scale(
+    space: ParameterSpace, point: Coordinates, window: Window
+) -> tuple[Model, Float[Array, " parameter"]]:
+    """The model that a pooled point stands for in this window, and its parameters."""
+    seen = _seen_by_parts(space.template, window)
+    model = space.decode(point.astype(window.mean.dtype), seen)
+    model = core.ordered(model, window) if core.has_law(model) else model
+    return model, space.flatten(model)
+
+
+class Schedule(NamedTuple):
+    """The pools of a backtest, and for each series and origin the number of the one in force."""
+
+    pools: Pool
+    in_force: Sequence[np.ndarray]
+
+
+class FromSchedule(Estimator):
+    """Estimates nothing: it gives each window the pool that is in force at its origin."""
+
+    seconds_per_step = 0.01
+
+    def __init__(self, model: Model, schedule: Schedule, workload: Workload) -> None:
+        self.space, self._devices = ParameterSpace(model), workload.devices
+        self._pools, self._in_force = schedule
+
+    def for_series(self, numbers: Sequence[int]) -> Self:
+        own = copy.copy(self)
+        own._in_force = [self._in_force[number] for number in numbers]
+        return own
+
+    def refit(
+        self, windows: Window, active: np.ndarray, positions: np.ndarray, carry: Carry | None
+    ) -> tuple[Estimates, Carry]:
+        pairs = zip(self._in_force, positions, strict=True)
+        pools = take(self._pools, np.array([own.take(at, mode="clip") for own, at in pairs]))
+        models, parameters = self._devices.map(on_own_scale, self.space, pools.point, windows)
+        # No window's own likelihood is needed, and a network's would cost more than its forecast.
+        loglik, evaluations = np.full(len(active), np.nan), np.zeros(len(active), int)
+        return Estimates(models, np.asarray(parameters), loglik, pools.status, evaluations), []
+
+
+def stacked(windows: Sequence[Window]) -> Window:
+    return jax.tree.map(lambda *parts: np.stack(parts), *windows)

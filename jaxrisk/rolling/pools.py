@@ -1,0 +1,130 @@
+"""Estimate a backtest's pooled parameters, on their own schedule, before the sweep."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import queue
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from jaxrisk.atomic import written_atomically
+from jaxrisk.inference.estimators.base import Workload
+from jaxrisk.inference.estimators.pooling import Pool, Schedule, Trainer, stacked
+from jaxrisk.inference.methods.pooled import Pooled, Scheduled
+from jaxrisk.inference.results.sample import Sample
+from jaxrisk.parameters.inputs import input_names
+from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.rolling.plan import Job, Source
+from jaxrisk.runtime.batches import CPU_LANES
+from jaxrisk.runtime.devices import Devices
+from jaxrisk.runtime.precision import precision
+from jaxrisk.status import Status
+from jaxrisk.window import Window
+from jaxrisk_kernels.time_loop import forms
+
+
+def with_pools(
+    jobs: Sequence[Job], devices: Devices, progress: bool | None, folder: Path | None = None
+) -> list[Job]:
+    """The jobs, of which the pooled ones have their estimates. `folder` keeps those."""
+    return [
+        _scheduled(job, method, devices, progress, folder and folder / str(number))
+        if isinstance(method := job.layout.settings.method, Pooled)
+        else job
+        for number, job in enumerate(jobs)
+    ]
+
+
+def _scheduled(
+    job: Job, method: Pooled, devices: Devices, progress: bool | None, folder: Path | None
+) -> Job:
+    settings, model = job.layout.settings, job.group.first_stage
+    method.check(model)
+    panel = [source.history or source for source in job.sources]
+    dates = _pooling_dates(panel, settings.window, method.pool_every)
+    in_force = [
+        dates.searchsorted(source.returns.index[settings.window - 1 :], side="right") - 1
+        for source in job.sources
+    ]
+    needed = np.unique(np.concatenate(in_force))
+    with precision(settings.dtype):
+        lanes = Workload(devices, 1, (settings.window,), settings.seed, None).lanes(model)
+    trainer = method.trainer(model, min(lanes, CPU_LANES), settings.seed)
+    idle, form = queue.SimpleQueue[jax.Device](), forms.wanted_form()  # type: ignore[name-defined]
+    for device in devices.members:
+        idle.put(device)
+
+    def estimate(date: object) -> Pool:
+        if not (windows := _windows_up_to(date, panel, job)):
+            return Pool(np.full(ParameterSpace(model).size, np.nan), Status.FAILED, 0)
+        device = idle.get()
+        try:
+            # JAX's contexts do not pass from the thread that started this one.
+            with precision(settings.dtype), jax.default_device(device), forms.forcing(form):
+                batch = jax.tree.map(lambda a: a.astype(settings.dtype), stacked(windows))
+                return _kept(trainer, batch, folder)
+        finally:
+            idle.put(device)
+
+    # Each date starts afresh, so that none depends on another, and devices can share them out.
+    with ThreadPoolExecutor(devices.count, "jaxrisk") as threads:
+        try:
+            found = threads.map(estimate, dates[needed])
+            hidden = None if progress is None else not progress
+            pools = list(tqdm(found, job.group.models[0].name, len(needed), disable=hidden))
+        finally:
+            threads.shutdown(cancel_futures=True)
+    schedule = Schedule(
+        Pool(*map(np.array, zip(*pools, strict=True))), [needed.searchsorted(k) for k in in_force]
+    )
+    settings = dataclasses.replace(settings, method=Scheduled(**vars(method), schedule=schedule))
+    return dataclasses.replace(job, layout=dataclasses.replace(job.layout, settings=settings))
+
+
+def _pooling_dates(panel: Sequence[Source], window: int, every: int) -> pd.Index:
+    """The first origin of any series, and from there every so many of the panel's dates."""
+    indexes = [source.returns.index for source in panel]
+    calendar = functools.reduce(pd.Index.union, indexes)
+    return calendar[calendar >= min(index[window - 1] for index in indexes)][::every]
+
+
+def _windows_up_to(date: object, panel: Sequence[Source], job: Job) -> list[Window]:
+    """Each series cut into whole windows, backwards from `date`."""
+    settings, names = job.layout.settings, list(input_names(job.group.first_stage))
+    windows = []
+    for source in panel:
+        last = int(source.returns.index.searchsorted(date, side="right"))  # type: ignore[call-overload]
+        for stop in range(last, settings.window - 1, -settings.window):
+            rows = slice(stop - settings.window, stop)
+            returns = source.returns.iloc[rows]
+            inputs = source.inputs.iloc[rows][names] if names else None  # type: ignore[union-attr]
+            if np.ptp(returns.to_numpy()) > 0:
+                windows.append(Sample(returns, settings.init, settings.seed, inputs).window)
+    return windows
+
+
+def _kept(trainer: Trainer, windows: Window, folder: Path | None) -> Pool:
+    """The estimate, from its file if these very windows have been estimated on before."""
+    if folder is None:
+        return trainer(windows)
+    digest = hashlib.sha256()
+    for array in jax.tree.leaves(windows):
+        digest.update(array.tobytes())
+    path = folder / f"{digest.hexdigest()[:32]}.json"
+    try:
+        point, status, evaluations = json.loads(path.read_text(encoding="utf-8"))
+        return Pool(np.array(point, float), Status[status], evaluations)
+    except (FileNotFoundError, ValueError):
+        pool = trainer(windows)
+    folder.mkdir(parents=True, exist_ok=True)
+    with written_atomically(path) as temporary:
+        record = [pool.point.tolist(), pool.status.name, int(pool.evaluations)]
+        temporary.write_text(json.dumps(record), encoding="utf-8")
+    return pool
