@@ -22,7 +22,7 @@ from jaxrisk.parameters.inputs import InputReader
 from jaxrisk.window import Window, input_values
 
 # In days. The last mean is the slow one, which the others are measured against.
-HALF_LIVES = (0.7, 2.5, 8.0, 30.0, 250.0)
+HALF_LIVES = (0.7, 2.5, 8.0, 30.0, 1000.0, 250.0)
 _RATES = 1 - 0.5 ** (1 / np.array(HALF_LIVES))
 _OF_RETURNS = 4  # signals: squared, absolute, downside and signed
 # The window's own moments start the means, with the weight of only this many days. With more, the
@@ -55,7 +55,7 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
         y = s (drift + exp(level + direct . f + output . tanh(hidden f + bias)) z)
 
     s^2 is the exponential mean of squared returns with a half-life of 250 days, and z follows
-    `law`. The features f are faster means of squared, absolute, downside and signed returns and
+    `law`. The features f are other such means of squared, absolute, downside and signed returns and
     of each input, each relative to its slow mean, so no parameter has a unit. The weights carry a
     ridge penalty. It is meant for `neural@pooled`: one series has too few days to train it well.
 
@@ -66,7 +66,7 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
 
     Example:
         >>> Neural(units=3, inputs=["range"]).hidden.shape
-        (3, 20)
+        (3, 25)
     """
 
     inputs_are_optional: ClassVar[bool] = True
@@ -94,12 +94,17 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
     def _bound(self, names: tuple[str, ...]) -> Self:
         if self.inputs is not None:
             return self
-        return self._with(inputs=names, **_first_weights(len(self.bias), len(names)))
+        first, known = _first_weights(len(self.bias), len(names)), len(self.direct)
+        wider = {
+            name: np.concatenate([getattr(self, name), first[name][..., known:]], axis=-1)
+            for name in (("direct", "hidden") if names else ())
+        }
+        return self._with(inputs=names, **wider)
 
     # The filter, which has no parameters.
 
     def _signals(self, y: Scalar, x: Inputs) -> Float[Array, " signal"]:
-        inputs = [(x or {})[name] for name in self.inputs or ()]
+        inputs = [_signal(name, (x or {})[name]) for name in self.inputs or ()]
         return jnp.stack([y**2, jnp.abs(y), jnp.minimum(y, 0) ** 2, y, *inputs])
 
     def init(self, window: Window) -> NeuralState:
@@ -108,8 +113,9 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
         units = [square, scale, square, scale]
         for name in self.inputs or ():
             x = (window.inputs or {})[name]
-            unit = x.mean if name in MEASURES else jnp.sqrt(x.variance)
-            means, units = [*means, x.mean], [*units, jnp.where(unit > 0, unit, 1)]
+            usual = _signal(name, x.mean)
+            unit = usual if name in MEASURES else jnp.sqrt(x.variance)
+            means, units = [*means, usual], [*units, jnp.where(unit > 0, unit, 1)]
         weights = jnp.asarray(1 - (1 - _RATES) ** _PRIOR_DAYS, scale.dtype)
         return NeuralState(jnp.stack(means)[:, None] + 0 * weights, weights, jnp.stack(units))
 
@@ -121,16 +127,16 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
 
     def _seen(self, state: NeuralState) -> tuple[Float[Array, " feature"], Scalar]:
         """The features, and the slow volatility."""
-        fast, slow = state.means[:, :-1], state.means[:, -1] + VARIANCE_FLOOR * state.units
+        others, slow = state.means[:, :-1], state.means[:, -1] + VARIANCE_FLOOR * state.units
         scale = jnp.sqrt(slow[0])
 
         def log_ratio(row: int) -> Array:
-            return jnp.log((fast[row] / slow[row] + _OFFSET) / (1 + _OFFSET))
+            return jnp.log((others[row] / slow[row] + _OFFSET) / (1 + _OFFSET))
 
         noise = np.sqrt(_RATES[:-1] / (2 - _RATES[:-1])).astype(scale.dtype)
-        rows = [*map(log_ratio, range(_OF_RETURNS - 1)), _soft(fast[3] / (scale * noise), 4.0)]
+        rows = [*map(log_ratio, range(_OF_RETURNS - 1)), _soft(others[3] / (scale * noise), 4.0)]
         for row, name in enumerate(self.inputs or (), _OF_RETURNS):
-            change = (fast[row] - slow[row]) / state.units[row]
+            change = (others[row] - slow[row]) / state.units[row]
             rows.append(log_ratio(row) if name in MEASURES else _soft(change, 4.0))
         return jnp.concatenate(rows), scale
 
@@ -178,6 +184,11 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
         return "neural" if isinstance(self.law, HansenT) else f"neural-{law_name(self.law)}"
 
 
+def _signal(name: str, value: Scalar) -> Scalar:
+    """A variance enters by its root, so that one wild day does not swamp the means."""
+    return jnp.sqrt(jnp.maximum(value, 0)) if name in MEASURES else value
+
+
 def _soft(value: Array, limit: float) -> Array:
     """About `value` while that is small, and never beyond `limit`."""
     return value * jax.lax.rsqrt(1 + (value / limit) ** 2)
@@ -187,7 +198,7 @@ def _first_weights(units: int, inputs: int) -> dict[str, np.ndarray]:
     """Where training starts: near a mixture of means of absolute returns."""
     lives = len(HALF_LIVES) - 1
     direct = np.zeros((_OF_RETURNS + inputs, lives))
-    direct[1] = (0.03, 0.12, 0.25, 0.3)
+    direct[1] = (0.03, 0.12, 0.25, 0.3, 0.0)
     rng = np.random.default_rng(0)
     return {
         "direct": direct.ravel(),
