@@ -60,7 +60,7 @@ def derived(columns: Columns, names: Sequence[str], series: str) -> pd.DataFrame
 
 
 def derived_for(table: Table, column: Column, quotes: Quotes, names: Sequence[str]) -> pd.DataFrame:
-    """The measures of the series that was read from `column`, in the squared unit of its returns."""
+    """The measures of the series read from `column`, in the squared unit of its returns."""
     columns: dict[str, Callable[[], pd.Series]] = {
         field: partial(table.series, each) for field, each in fields_beside(table, column)
     }

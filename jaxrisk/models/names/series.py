@@ -140,7 +140,9 @@ def parse_series_model(name: str) -> Model:
         if name.rstrip("0123456789") in DYNAMICS:
             raise InputError(f"the law is missing; try '{name}-std'. Laws: {', '.join(LAWS)}")
         raise unknown(
-            "model", name, [*BASELINES, *BY_LOSS, "neural", *(f"{dynamics}-std" for dynamics in DYNAMICS)]
+            "model",
+            name,
+            [*BASELINES, *BY_LOSS, "neural", *(f"{dynamics}-std" for dynamics in DYNAMICS)],
         )
     *prefixes, dynamics, law = name.split("-")
     if law.rstrip("0123456789") in DYNAMICS:
