@@ -7,6 +7,7 @@ from jaxrisk.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxrisk.data import load, read
+    from jaxrisk.data.reading_inputs import read_inputs
     from jaxrisk.errors import InputError, JaxriskWarning
     from jaxrisk.evaluation import evaluate
     from jaxrisk.evaluation.diagnostics.describing import describe
@@ -20,9 +21,11 @@ if TYPE_CHECKING:
     from jaxrisk.inference.methods.mle import EM, MLE
     from jaxrisk.inference.methods.mode import MAP
     from jaxrisk.inference.methods.nuts import NUTS
+    from jaxrisk.inference.methods.pooled import Pooled
     from jaxrisk.inference.methods.ram import RAM
     from jaxrisk.inference.regime_test import regime_test
     from jaxrisk.inference.results.fit import Fit
+    from jaxrisk.inference.results.panel import PooledFit
     from jaxrisk.inference.selection import select
     from jaxrisk.inference.storage import open_fit
     from jaxrisk.inference.two_step.result import TwoStepFit
@@ -46,6 +49,8 @@ __all__ = [
     "InputError",
     "JaxriskWarning",
     "Method",
+    "Pooled",
+    "PooledFit",
     "Run",
     "TwoStepFit",
     "Window",
@@ -60,6 +65,7 @@ __all__ = [
     "open_fit",
     "open_run",
     "read",
+    "read_inputs",
     "regime_test",
     "select",
     "use_loops",
@@ -80,6 +86,8 @@ _HOMES = {
     "MLE": "inference.methods.mle",
     "Method": "inference.methods.base",
     "NUTS": "inference.methods.nuts",
+    "Pooled": "inference.methods.pooled",
+    "PooledFit": "inference.results.panel",
     "RAM": "inference.methods.ram",
     "Run": "rolling.run",
     "TwoStepFit": "inference.two_step.result",
@@ -95,6 +103,7 @@ _HOMES = {
     "open_fit": "inference.storage",
     "open_run": "rolling.run",
     "read": "data",
+    "read_inputs": "data",
     "regime_test": "inference.regime_test",
     "select": "inference.selection",
     "use_loops": "loops",
