@@ -59,7 +59,7 @@ _one_law, _many_laws = compiled(_one_day_at, brief=True), compiled(_one_day_at)
 
 
 def _tomorrow(
-    model: Model, state: State, weights: Weights, request: Request, key: PRNGKeyArray
+    model: Model, state: State, weights: np.ndarray | None, request: Request, key: PRNGKeyArray
 ) -> dict[str, np.ndarray]:
     """For one series the levels are data, so that other levels need no new program."""
     if weights is not None or not core.has_law(model):
@@ -84,16 +84,23 @@ def _every_horizon(
 
 
 def _further(
-    model: Model, state: State, weights: Weights, request: Request, key: PRNGKeyArray, x: Inputs
+    model: Model,
+    state: State,
+    weights: np.ndarray | None,
+    request: Request,
+    key: PRNGKeyArray,
+    x: Inputs,
 ) -> dict[str, np.ndarray]:
     """One program serves all the usual horizons of one series, and their levels."""
     days = next((days for days in _USUAL_HORIZONS if days >= request.horizons[-1]), None)
     usual = weights is None and core.has_law(model) and not isinstance(model, HasAlternatives)
     if not (usual and days and request.paths <= _MOST_PADDED_PATHS):
         return to_host(_multi_day(model, state, weights, request, key, x, True))
-    x = x and {name: np.pad(values, (0, days - len(values)), "edge") for name, values in x.items()}
+    padded = x and {
+        name: np.pad(values, (0, days - len(values)), "edge") for name, values in x.items()
+    }
     totals, moments, has_shortfall = to_host(
-        _every_horizon(model, state, key, days, request.paths, x)
+        _every_horizon(model, state, key, days, request.paths, padded)
     )
     rows, sign = np.array(request.longer_horizons) - 1, -1 if request.upper else 1
     ordered = np.sort(sign * totals[rows], axis=1)

@@ -65,7 +65,8 @@ def value_and_gradients(
             return ([new[i - loop.invariants] for i in state], term), new
 
         selected = [inputs[i] for i in chosen]
-        (_, term), pull_back, new = jax.vjp(step, selected, has_aux=True)
+        vjp: Any = jax.vjp
+        (_, term), pull_back, new = vjp(step, selected, has_aux=True)
         (here,) = pull_back((gradients[len(invariants) :], jnp.ones_like(term)))
         sums = map(jnp.add, gradients[: len(invariants)], here)
         return new, [total + term, *sums, *here[len(invariants) :]]
