@@ -175,6 +175,20 @@ def test_a_fit_of_format_1_opens_and_forecasts_as_a_new_one(sp500):
     pd.testing.assert_frame_equal(stored.forecast(), fresh.forecast(), rtol=1e-3, atol=0)
 
 
+def test_a_run_and_a_fit_of_format_2_open_and_go_on(sp500, tmp_path):
+    y = sp500[:310]
+    inputs = (y**2).ewm(span=5).mean().to_frame("rv")
+    stored = jaxrisk.open_run(STORED / "run-2").forecasts
+    shutil.copytree(STORED / "run-2", tmp_path / "run")
+    models, out = ["garchx-norm", "ewma"], tmp_path / "run"
+    extended = jaxrisk.backtest(models, y, window=300, inputs=inputs, out=out, devices=1)
+    assert extended.settings["chain_length"] == 4
+    assert extended.summary()["n"].eq(10).all()
+    pd.testing.assert_frame_equal(extended.forecasts[:10], stored[:10])
+    fit = jaxrisk.open_fit(STORED / "fit-2.json")
+    np.testing.assert_allclose(fit.forecast()["var"], stored["var"][:2], rtol=1e-3)
+
+
 def test_a_restriction_inside_a_wrapper_makes_another_run(sp500, tmp_path):
     source, tailed = Source("y", sp500, {"y": None}), as_model("ms2-gjr-std+gpd")
     settings = types.SimpleNamespace(describe=dict)
