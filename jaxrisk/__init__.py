@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxrisk.errors import InputError, JaxriskWarning
     from jaxrisk.evaluation import evaluate
     from jaxrisk.evaluation.diagnostics.describing import describe
+    from jaxrisk.inference.bayes.particle_result import SMCFit
     from jaxrisk.inference.bayes.result import BayesianFit
     from jaxrisk.inference.bootstrap.result import BootstrapFit
     from jaxrisk.inference.extremes import ExtremeFit, fit_extremes
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from jaxrisk.inference.methods.mode import MAP
     from jaxrisk.inference.methods.nuts import NUTS
     from jaxrisk.inference.methods.ram import RAM
+    from jaxrisk.inference.methods.smc import SMC
     from jaxrisk.inference.regime_test import regime_test
     from jaxrisk.inference.results.fit import Fit
     from jaxrisk.inference.selection import select
@@ -37,6 +39,7 @@ __all__ = [
     "MLE",
     "NUTS",
     "RAM",
+    "SMC",
     "BayesianFit",
     "Bootstrap",
     "BootstrapFit",
@@ -47,6 +50,7 @@ __all__ = [
     "JaxriskWarning",
     "Method",
     "Run",
+    "SMCFit",
     "TwoStepFit",
     "Window",
     "backtest",
@@ -82,6 +86,8 @@ _HOMES = {
     "NUTS": "inference.methods.nuts",
     "RAM": "inference.methods.ram",
     "Run": "rolling.run",
+    "SMC": "inference.methods.smc",
+    "SMCFit": "inference.bayes.particle_result",
     "TwoStepFit": "inference.two_step.result",
     "Window": "window",
     "backtest": "verbs",

@@ -19,6 +19,8 @@ _METHOD_SETTINGS = {
     "draws": "nuts, ram: draws kept from each chain",
     "warmup": "nuts, ram: draws of adaptation in each chain",
     "thin": "nuts, ram: steps for each draw",
+    "particles": "smc: the number of particles, a multiple of 16",
+    "moves": "smc: the most steps at each temperature",
     "bootstrap": "mle, em: replicates, for intervals around VaR and ES",
 }
 _LOOPS, _LOOP_FORMS = "JAXRISK_LOOPS", ("auto", "kernel", "unrolled", "plain")
@@ -29,7 +31,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("estimation")
     group.add_argument(
-        "--method", help="mle (default), em, map, nuts or ram; or write MODEL@METHOD"
+        "--method", help="mle (default), em, map, nuts, ram or smc; or write MODEL@METHOD"
     )
     group.add_argument(
         "--input",
@@ -58,7 +60,7 @@ def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
         "--stickiness",
         type=float,
         metavar="N",
-        help="map, nuts, ram: the prior's weight on staying in a regime (default 50)",
+        help="map, nuts, ram, smc: the prior's weight on staying in a regime (default 50)",
     )
     for name, purpose in _METHOD_SETTINGS.items():
         group.add_argument(f"--{name}", type=int, metavar="N", help=purpose)

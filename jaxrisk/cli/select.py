@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="M",
         help="a candidate; repeatable. Without it, the grid",
     )
-    add("--criterion", default="bic", metavar="C", help="aic, bic (default), dic or waic")
+    add("--criterion", default="bic", metavar="C", help="aic, bic (default), dic, waic or evidence")
     add("--csv", action="store_true", help="print CSV")
     grid = parser.add_argument_group("the grid of candidates: lists with commas")
     for name, purpose in _GRID.items():

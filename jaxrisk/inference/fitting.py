@@ -36,13 +36,13 @@ def fit(
         model: A name such as "ms2-gjr-std", or a model object.
         data: Returns in any unit, oldest first: a Series or an array, or a DataFrame for a
             portfolio model. Results come back in the same unit.
-        method: "mle", "em", "map", "nuts" or "ram", or a `Method` with its settings.
+        method: "mle", "em", "map", "nuts", "ram" or "smc", or a `Method` with its settings.
         init: "sample" starts the variance from the data's. "unconditional" starts from the
             long-run value and leaves the first return out of the likelihood, as R's MSGARCH does.
         seed: Fixes the random starts, draws and simulated paths.
         inputs: A DataFrame with a column for each input. Its row dated t holds what was known at
             the close of t; do not lag it. A model that reads no inputs ignores it.
-        devices: How many devices a sampler's chains are spread over; by default all.
+        devices: How many devices a sampler's work is spread over; by default all.
         **options: The method's settings, such as `starts=` or `draws=`; or `bootstrap=N`.
 
     Returns:

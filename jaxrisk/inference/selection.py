@@ -1,9 +1,10 @@
-"""Rank models by an information criterion."""
+"""Rank models by an information criterion, or by their evidence."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
+import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
@@ -11,12 +12,14 @@ from jaxrisk.errors import InputError, check_choice
 from jaxrisk.inference.fitting import prepared
 from jaxrisk.inference.methods.base import Method
 from jaxrisk.inference.methods.names import METHODS, ModelSpec, Options, candidates
+from jaxrisk.inference.methods.smc import SMC
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.models import Model, core
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.runtime.precision import in_float64
 
-CRITERIA = ("aic", "bic", "dic", "waic")
+# Each criterion, with the method that it takes by default.
+CRITERIA = {"aic": "mle", "bic": "mle", "dic": "ram", "waic": "ram", "evidence": "smc"}
 
 
 @in_float64
@@ -37,24 +40,28 @@ def select(
 
     Args:
         models: Names or objects; `jaxrisk.models.model_grid` makes all combinations of parts.
-        criterion: "aic" or "bic"; or "dic" or "waic", which need a sampler.
-        method: By default "mle", or "ram" for a criterion that needs a sampler.
+        criterion: "aic" or "bic"; "dic" or "waic", which need a sampler; or "evidence", which
+            needs "smc".
+        method: By default "mle", "ram" or "smc", as the criterion needs.
         progress: Show a progress bar; by default, if stderr is a terminal.
         devices: As many models as this are fitted at once; by default one for each device.
         data, inputs, init, seed, **options: As for `jaxrisk.fit`.
 
     Returns:
         A row for each model, with its status, criteria, and `delta`, the criterion less the best.
+        For "evidence", `delta` is the best log evidence less the model's, and `probability` is the
+        model's posterior probability if all were equally likely beforehand.
         A fit whose likelihood is inflated by a collapsed variance ranks after the sound ones.
 
     Example:
         >>> jaxrisk.select(["ewma", "gjr-std"], jaxrisk.load("sp500")[-1000:])["model"].tolist()
         ['gjr-std', 'ewma']
     """
-    bayesian = check_choice("criterion", str(criterion).lower(), CRITERIA) in ("dic", "waic")
-    criterion = criterion.lower()
-    chosen = candidates(models, method or ("ram" if bayesian else "mle"), options, select)
-    if bayesian and not all(each.method.samples for each in chosen):
+    criterion = check_choice("criterion", str(criterion).lower(), CRITERIA)
+    chosen = candidates(models, method or CRITERIA[criterion], options, select)
+    if criterion == "evidence" and not all(isinstance(each.method, SMC) for each in chosen):
+        raise InputError("only method smc measures the evidence; use it for every model")
+    if criterion in ("dic", "waic") and not all(each.method.samples for each in chosen):
         samplers = " or ".join(name for name, kind in METHODS.items() if kind.samples)
         raise InputError(f"{criterion} needs posterior draws; use method {samplers}")
     for each in chosen:
@@ -79,9 +86,17 @@ def select(
         rows = list(tqdm(fitted, total=len(jobs), unit=" models", disable=hidden))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    table = pd.DataFrame(rows)
-    degenerate = table["status"].isin(["variance_floor", "failed"]) | table[criterion].isna()
-    table = table.assign(degenerate=degenerate).sort_values(
-        ["degenerate", criterion], ignore_index=True
+    return _ranked(pd.DataFrame(rows), criterion)
+
+
+def _ranked(table: pd.DataFrame, criterion: str) -> pd.DataFrame:
+    loss = -table["log_evidence"] if criterion == "evidence" else table[criterion]
+    degenerate = table["status"].isin(["variance_floor", "failed"]) | loss.isna()
+    table = table.assign(degenerate=degenerate, delta=loss).sort_values(
+        ["degenerate", "delta"], ignore_index=True
     )
-    return table.drop(columns="degenerate").assign(delta=table[criterion] - table[criterion][0])
+    table["delta"] -= table["delta"][0]
+    if criterion == "evidence":
+        odds = np.exp(-table["delta"].mask(table["degenerate"]))
+        table["probability"] = odds / odds.sum()
+    return table.drop(columns="degenerate")

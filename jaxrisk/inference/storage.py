@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.errors import InputError
-from jaxrisk.inference.bayes.result import from_draws
+from jaxrisk.inference.bayes.particle_result import with_evidence
+from jaxrisk.inference.bayes.particles import Evidence
+from jaxrisk.inference.bayes.result import from_draws, judged
 from jaxrisk.inference.bootstrap.result import bootstrapped, with_replicates
 from jaxrisk.inference.estimators.base import Estimates
 from jaxrisk.inference.families import load_family
@@ -81,7 +83,7 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
         draws.index = stats.index = pd.MultiIndex.from_product(
             map(range, shape), names=["chain", "draw"]
         )
-        return from_draws(
+        sampled = from_draws(
             model,
             sample,
             content["method"],
@@ -90,6 +92,10 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
             posterior["interval"],
             content["evaluations"],
         )
+        if evidence := content.get("evidence"):
+            log, error = np.array([evidence["log"], evidence["error"]], float).tolist()
+            return with_evidence(sampled, Evidence(log, error))
+        return judged(sampled)
     values = np.array([content["params"][name] for name in space.names], float)
     numbers = (
         np.array(content["loglik"], float),

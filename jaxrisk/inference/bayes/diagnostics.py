@@ -1,8 +1,12 @@
 """How well chains have mixed (Vehtari et al., 2021). Draws run by chain, draw, parameter."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
+
+SampleSize = Callable[[np.ndarray], np.ndarray]
 
 
 def _split(draws: np.ndarray) -> np.ndarray:
@@ -52,21 +56,29 @@ def mean_ess(draws: np.ndarray) -> np.ndarray:
     )
 
 
-def bulk_ess(draws: np.ndarray) -> np.ndarray:
-    return mean_ess(_normal_scores(draws))
+def group_ess(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size for the mean, from the spread of independent groups' means."""
+    draws, (groups, members) = draws.astype(float), draws.shape[:2]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        size = groups * draws.var(axis=(0, 1)) / draws.mean(axis=1).var(axis=0, ddof=1)
+    return np.where(np.ptp(draws, axis=(0, 1)) > 0, np.minimum(size, groups * members), np.nan)
 
 
-def tail_ess(draws: np.ndarray) -> np.ndarray:
+def bulk_ess(draws: np.ndarray, ess: SampleSize = mean_ess) -> np.ndarray:
+    return ess(_normal_scores(draws))
+
+
+def tail_ess(draws: np.ndarray, ess: SampleSize = mean_ess) -> np.ndarray:
     """The smaller of the effective sample sizes for the 5% and the 95% quantile."""
-    return np.minimum(
-        *(mean_ess(draws <= q) for q in np.quantile(draws, [0.05, 0.95], axis=(0, 1)))
-    )
+    return np.minimum(*(ess(draws <= q) for q in np.quantile(draws, [0.05, 0.95], axis=(0, 1))))
 
 
-def posterior_table(draws: np.ndarray, names: list[str], interval: float) -> pd.DataFrame:
+def posterior_table(
+    draws: np.ndarray, names: list[str], interval: float, ess: SampleSize = mean_ess
+) -> pd.DataFrame:
     """RNE, the relative numerical efficiency, is (naive error / time-series error)^2."""
     flat = draws.reshape(-1, draws.shape[-1])
-    deviation, effective = flat.std(axis=0, ddof=1), mean_ess(draws)
+    deviation, effective = flat.std(axis=0, ddof=1), ess(draws)
     low, high = np.quantile(flat, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
     columns = {
         "mean": flat.mean(axis=0),
@@ -77,7 +89,7 @@ def posterior_table(draws: np.ndarray, names: list[str], interval: float) -> pd.
         "ts_se": deviation / np.sqrt(effective),
         "rne": effective / len(flat),
         "rhat": rank_rhat(draws),
-        "ess_bulk": bulk_ess(draws),
-        "ess_tail": tail_ess(draws),
+        "ess_bulk": bulk_ess(draws, ess),
+        "ess_tail": tail_ess(draws, ess),
     }
     return pd.DataFrame(columns, names)

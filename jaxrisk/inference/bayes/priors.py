@@ -107,6 +107,15 @@ class Posterior(Likelihood):
         self.flat, self.unbounded, self.parallel_time = flat, unbounded, parallel_time
         self.by_regime = any(b.name in chosen and b.name != b.leaves[0].stem for b in space.blocks)
 
+    def improper(self) -> list[str]:
+        """The parameters whose prior has no finite integral."""
+        return [
+            block.name
+            for block, prior in zip(self.space.blocks, self.priors, strict=True)
+            if not np.isfinite(block.constraint.box[0])
+            and (prior is None or isinstance(prior, dist.ImproperUniform))
+        ]
+
     def log_prior(self, u: Coordinates, window: Window, jacobian: bool) -> tuple[Model, Scalar]:
         """The model at `u`, and its log-prior: a density in `u` if `jacobian`."""
         model, log_jacobians = self.space.decode_with_jacobians(u, window)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxrisk.inference.bayes import diagnostics
+from jaxrisk.inference.bayes.advice import cause_and_remedy
 from jaxrisk.inference.estimators.base import Estimates
 from jaxrisk.inference.results import paths
 from jaxrisk.inference.results.fit import Fit, built_fit
@@ -34,6 +35,8 @@ LEAST_ESS = 400
 # Forecasts mix at most this many draws, evenly thinned, which bounds their memory.
 FORECAST_DRAWS = 2000
 _REGIME_DRAWS = 256
+
+_Judged = TypeVar("_Judged", bound="BayesianFit")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -148,18 +151,20 @@ class BayesianFit(Fit):
     def warning(self) -> str | None:
         if self.status != "chains_disagree":
             return super().warning()
-        table = self.diagnostics
-        if self.rhat_max < RHAT_LIMIT:
-            return (
-                f"{self.model.name}: the chains hold only {self.ess_min:.0f} effective draws "
-                f"of some parameter, where {LEAST_ESS} are wanted; raise `draws`"
-            )
-        return (
-            f"{self.model.name}: the chains disagree (R-hat {self.rhat_max:.2f} for "
-            f"{table['rhat'].idxmax()}, least ESS {self.ess_min:.0f}). The posterior may have "
-            "separate modes, whose weights these draws do not give; raise `draws` or "
-            "`stickiness`, or use fewer regimes"
+        return f"{self.model.name}: {self._complaint()}"
+
+    def _complaint(self) -> str:
+        worst = self.diagnostics["rhat"].fillna(0).idxmax()
+        disagree = not self.rhat_max < RHAT_LIMIT
+        finding = (
+            f"the chains disagree (R-hat {self.rhat_max:.2f} for {worst}, least ESS "
+            f"{self.ess_min:.0f})"
+            if disagree
+            else f"the chains hold only {self.ess_min:.0f} effective draws of some parameter, "
+            f"where {LEAST_ESS} are wanted"
         )
+        advice = cause_and_remedy(self.posterior[str(worst)], self.sample_stats, disagree)
+        return f"{finding}. {advice}"
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()
@@ -270,7 +275,11 @@ def from_draws(
         evaluations,
     )
     plain = built_fit(model, sample, method, estimates, None)
-    result = BayesianFit(**vars(plain), draws=draws, sample_stats=stats, interval=interval)
+    return BayesianFit(**vars(plain), draws=draws, sample_stats=stats, interval=interval)
+
+
+def judged(result: _Judged) -> _Judged:
+    """The fit, with the status that its sampler's checks give it."""
     if result.status == "ok" and not result.converged:
         return dataclasses.replace(result, status="chains_disagree")
     return result

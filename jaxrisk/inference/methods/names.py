@@ -13,9 +13,10 @@ from jaxrisk.inference.methods.mle import EM, MLE
 from jaxrisk.inference.methods.mode import MAP
 from jaxrisk.inference.methods.nuts import NUTS
 from jaxrisk.inference.methods.ram import RAM
+from jaxrisk.inference.methods.smc import SMC
 from jaxrisk.models import Model, as_model
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MLE, EM, MAP, NUTS, RAM)}
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MLE, EM, MAP, NUTS, RAM, SMC)}
 _OF_THE_BOOTSTRAP = ("bootstrap", "design", "interval")
 
 ModelSpec = str | Model | Paired
@@ -37,6 +38,8 @@ class Options(TypedDict, total=False):
     warmup: int | None
     thin: int | None
     interval: float
+    particles: int | None
+    moves: int
     max_depth: int
     target_acceptance: float
     bootstrap: int | None

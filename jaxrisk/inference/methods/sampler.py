@@ -13,7 +13,7 @@ from jaxrisk.errors import check_count, check_interval
 from jaxrisk.inference.bayes import diagnostics
 from jaxrisk.inference.bayes.chain_batch import ChainBatch, joined_draws
 from jaxrisk.inference.bayes.chains import Chain, Kernel
-from jaxrisk.inference.bayes.result import BayesianFit, posterior_fit
+from jaxrisk.inference.bayes.result import BayesianFit, judged, posterior_fit
 from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Workload
 from jaxrisk.inference.estimators.effort import Effort
 from jaxrisk.inference.estimators.maximiser import Maximiser, NothingToEstimate
@@ -125,7 +125,7 @@ class Sampler(PriorSettings):
             if self.draws is not None or result.converged or extension == _MOST_EXTENSIONS:
                 break
             draws = joined_draws([draws, run.sample(lengths.draws)])
-        return result
+        return judged(result)
 
 
 def _modes(
@@ -180,7 +180,7 @@ class RollingSampler(Estimator):
             )
         draws = run.sample(lengths.draws).position.reshape(rows, -1, self.space.size)
         models, values, loglik = workload.devices.map(
-            _ensemble, (self._posterior, method.interval), draws, windows
+            ensemble_of, (self._posterior, method.interval), draws, windows
         )
         values, loglik = np.asarray(values), np.asarray(loglik).max(axis=1)
         by_chain = values.reshape(rows, lengths.chains, lengths.draws, -1)
@@ -193,7 +193,7 @@ class RollingSampler(Estimator):
         return Estimates(models, values.mean(axis=1), loglik, status, evaluations), carry
 
 
-def _ensemble(
+def ensemble_of(
     shared: tuple["Posterior", float], draws: Float[Array, "draw free"], window: Window
 ) -> tuple[Model, Array, Array]:
     posterior, coverage = shared
