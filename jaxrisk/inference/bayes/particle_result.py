@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxrisk.inference.bayes import diagnostics
-from jaxrisk.inference.bayes.particles import Evidence
+from jaxrisk.inference.bayes.evidence import Evidence
 from jaxrisk.inference.bayes.result import LEAST_ESS, BayesianFit, judged
 from jaxrisk.inference.results.writing import plain
 

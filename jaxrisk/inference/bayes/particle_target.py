@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 from scipy.special import log_ndtr
 
-from jaxrisk.inference.bayes.particles import Cloud, Evidence, pooled_evidence
+from jaxrisk.inference.bayes.evidence import Evidence, pooled_evidence
+from jaxrisk.inference.bayes.particles import Cloud
 from jaxrisk.inference.bayes.proposals import Points
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.parameters.structured import TransitionMatrix
@@ -89,7 +90,7 @@ class Target:
         """Temper from a standard normal law to the prior, and from there to the posterior.
 
         The constraints truncate the prior, so neither its draws nor its integral are known. The
-        second leg starts from draws of it, and so measures the evidence of the normalised prior.
+        first leg gives both, and the evidence is the ratio of the two legs' integrals.
         """
 
         def to_prior(points: Points) -> np.ndarray:
@@ -98,8 +99,9 @@ class Target:
 
         points = rng.normal(size=(count, self._posterior.space.size))
         cloud = Cloud(points, self.mirror(points), moves, rng)
-        reached = cloud.temper(to_prior)
-        return cloud, pooled_evidence(cloud.temper(self) if np.isfinite(reached).all() else reached)
+        prior = cloud.temper(to_prior)
+        joint = cloud.temper(self) if np.isfinite(prior).all() else prior
+        return cloud, pooled_evidence(joint - prior)
 
     def mirror(self, points: Points) -> np.ndarray | None:
         """The order of coordinates that swaps two regimes, if the density at `points` allows it."""

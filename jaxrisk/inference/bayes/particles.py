@@ -5,11 +5,11 @@ measures the Monte Carlo error (Durham and Geweke, 2014).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxrisk.inference.bayes.evidence import log_integrals
 from jaxrisk.inference.bayes.proposals import Points, Proposal
 
 GROUPS = 16
@@ -33,11 +33,6 @@ def effective_share(log_weights: ByGroup) -> float:
     return float(weights.mean() ** 2 / (weights**2).mean())
 
 
-def log_mean(log_weights: np.ndarray) -> np.ndarray:
-    """The log of the mean weight, over the last axis."""
-    return np.logaddexp.reduce(log_weights, axis=-1) - np.log(log_weights.shape[-1])
-
-
 def resampled(log_weights: ByGroup, count: int, rng: np.random.Generator) -> np.ndarray:
     """The flat indices of `count` particles from each group, by systematic resampling."""
     totals = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
@@ -57,19 +52,6 @@ def _next_rise(gains: ByGroup, most: float) -> float:
         enough = effective_share(np.exp(middle) * gains) >= wanted
         low, high = (middle, high) if enough else (low, middle)
     return float(np.exp(low))
-
-
-class Evidence(NamedTuple):
-    log: float
-    error: float
-
-
-def pooled_evidence(by_group: Float[np.ndarray, " group"]) -> Evidence:
-    """The log of the groups' mean evidence, with its standard error by the delta method."""
-    if not np.isfinite(by_group).all():
-        return Evidence(np.nan, np.nan)
-    pooled = float(log_mean(by_group))
-    return Evidence(pooled, float(np.exp(by_group - pooled).std(ddof=1) / np.sqrt(len(by_group))))
 
 
 class Cloud:
@@ -92,33 +74,37 @@ class Cloud:
         self._fits: list[Proposal] = []
         self._proposals: list[Proposal] = []
         self._stride = 0.7
+        # For each independent move: log-density over the proposal's, at the old and new points.
+        self._bridge: list[np.ndarray] = []
 
     def temper(self, path: Path) -> Float[np.ndarray, " group"]:
-        """Go from temperature 0 to 1. Returns each group's log-ratio of the two ends' integrals.
+        """Go from temperature 0 to 1. Returns each group's log of the integral at the end.
 
-        That is NaN if some group finds no density, or the end is never reached.
+        That lacks a constant which depends on the dimension alone. It is NaN if some group finds no
+        density, or the end is never reached.
         """
-        self.terms, left, log_ratios = path(self.points), 1.0, np.zeros(GROUPS)
+        self.terms, left = path(self.points), 1.0
         for _ in range(_MOST_STAGES):
             gains = self.terms[:, 1].reshape(GROUPS, -1)
             if not np.isfinite(gains.max(axis=1)).all():
                 break
             rise = _next_rise(gains, left)
             left = max(left - rise, 0.0)
-            log_ratios += log_mean(rise * gains)
             # The smallest rises are lost in `left`, and zero times minus infinity is NaN.
-            self.renew(rise * gains, path, max(1 - left, rise))
+            self.renew(rise * gains, path, max(1 - left, rise), last=left == 0)
             if left == 0:
-                return log_ratios
+                # The earlier half of the moves still remembers the resampling.
+                recent = np.concatenate(self._bridge[len(self._bridge) // 2 :], axis=-1)
+                return log_integrals(*recent)
         return np.full(GROUPS, np.nan)
 
-    def renew(self, log_weights: ByGroup, path: Path, temperature: float) -> None:
-        """Resample, and then move the particles until the copies have parted."""
+    def renew(self, log_weights: ByGroup, path: Path, temperature: float, last: bool) -> None:
+        """Resample, and then move the particles until the copies have parted; further if `last`."""
         chosen = resampled(log_weights, log_weights.shape[1], self._rng)
         self.points, self.terms = self.points[chosen], self.terms[chosen]
-        last = temperature == 1
+        self._bridge = []
         start, total = self._features(), np.zeros(len(chosen))
-        for step in range(self._most_moves * (2 if last else 1)):
+        for step in range(self._most_moves * (4 if last else 1)):
             if step % 4 == 0:
                 self._learn()
             total += self._move(path, temperature, local=step % 2 == 1)
@@ -146,13 +132,16 @@ class Cloud:
         halves = zip(self._proposals, np.split(self.points, 2), strict=True)
         stride = self._stride if local else None
         parts = [proposal.propose(points, stride, self._rng) for proposal, points in halves]
-        points, correction = map(np.concatenate, zip(*parts, strict=True))
+        points, *proposal_logs = map(np.concatenate, zip(*parts, strict=True))
         terms = path(points)
-        change = terms - self.terms
-        chance = np.exp(np.minimum(change[:, 0] + temperature * change[:, 1] + correction, 0))
+        logs = [each[:, 0] + temperature * each[:, 1] for each in (self.terms, terms)]
+        ratios = np.stack(logs) - np.stack(proposal_logs)
+        chance = np.exp(np.minimum(ratios[1] - ratios[0], 0))
         accepted = (self._rng.random(len(chance)) < chance)[:, None]
         self.points = np.where(accepted, points, self.points)
         self.terms = np.where(accepted, terms, self.terms)
         if local:
             self._stride = min(self._stride * np.exp(chance.mean() - _TARGET_ACCEPTANCE), 1.0)
+        else:
+            self._bridge.append(ratios.reshape(2, GROUPS, -1))
         return chance

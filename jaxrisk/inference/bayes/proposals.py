@@ -50,7 +50,7 @@ class Proposal(NamedTuple):
     def locate(self, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each component's share in each point, their squared distance, and the log-density.
 
-        The density lacks a constant, which cancels in a Metropolis ratio.
+        The density lacks a constant, which depends on the dimension alone.
         """
         white = self.inverse_roots @ (points.T - self.means[..., None])
         distance = np.einsum("kdn,kdn->kn", white, white)
@@ -91,12 +91,12 @@ class Proposal(NamedTuple):
 
     def propose(
         self, points: Points, stride: float | None, rng: np.random.Generator
-    ) -> tuple[Points, Float[np.ndarray, " particle"]]:
-        """New points, and the proposal's term in the log of their Metropolis ratio.
+    ) -> tuple[Points, np.ndarray, np.ndarray]:
+        """New points, and the mixture's log-density at the old points and at the new.
 
         Without a `stride` they are independent draws, which cross between modes. With one, in
         (0, 1], each point takes an autoregressive step within a component that is drawn given the
-        point. Both moves are reversible for the mixture, so they share one ratio.
+        point. Both moves are reversible for the mixture, so they share one Metropolis ratio.
         """
         (total, size), (shares, distance, before) = points.shape, self.locate(points)
         chances = self.weights[:, None] if stride is None else shares
@@ -110,4 +110,4 @@ class Proposal(NamedTuple):
         moved = self.means[chosen] + np.sqrt(1 - stride**2) * (points - self.means[chosen])
         for component, root in enumerate(self.roots):
             moved[chosen == component] += noise[chosen == component] @ root.T
-        return moved, before - self.locate(moved)[2]
+        return moved, before, self.locate(moved)[2]

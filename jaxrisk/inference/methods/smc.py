@@ -27,7 +27,7 @@ from jaxrisk.window import Window
 if TYPE_CHECKING:
     from jaxrisk.inference.bayes.priors import Posterior
 
-_PARTICLES, _ROLLING_PARTICLES = 2048, 1024
+_PARTICLES, _ROLLING_PARTICLES = 1536, 1024
 _MOST_DOUBLINGS = 2
 # In a backtest, particles move when their effective share falls below the first of these. Below
 # the second, too few are left to stand for the new posterior, and they start again from the prior.
@@ -45,10 +45,10 @@ class SMC(PriorSettings):
     takes the priors of `MAP`, which must be proper.
 
     Args:
-        particles: In all 16 groups together. If not given, a single fit takes 2,048, and starts
+        particles: In all 16 groups together. If not given, a single fit takes 1,536, and starts
             again with twice as many, at most twice, while the groups disagree. A backtest takes
             1,024.
-        moves: The most Metropolis steps at each temperature, and half the most at the last.
+        moves: The most Metropolis steps at each temperature. The last may take four times as many.
         interval: The probability of credible intervals.
 
     Example:
@@ -60,7 +60,7 @@ class SMC(PriorSettings):
     samples: ClassVar[bool] = True
 
     particles: int | None = None
-    moves: int = 16
+    moves: int = 8
     interval: float = 0.9
 
     def __post_init__(self) -> None:
@@ -179,7 +179,7 @@ class RollingParticles(Estimator):
             return _Weighted(before.points, terms.sum(axis=1), log_weights - log_weights.max())
         cloud = Cloud(before.points, target.mirror(before.points), self._method.moves, rng)
         cloud.terms = terms
-        cloud.renew(log_weights, target, 1.0)
+        cloud.renew(log_weights, target, 1.0, last=False)
         return _equally_weighted(cloud)
 
     def _from_prior(self, target: Target, rng: np.random.Generator) -> _Weighted:
