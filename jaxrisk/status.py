@@ -31,7 +31,7 @@ def status_names(codes: np.ndarray) -> np.ndarray:
 MEANINGS = {
     "ok": "nothing is amiss",
     "not_converged": "the optimiser ran out of evaluations, from every start that it tried",
-    "chains_disagree": "the sampler's chains disagree or hold few effective draws",
+    "chains_disagree": "the sampler's chains or groups disagree, or hold few effective draws",
     "variance_floor": "a variance fell to its floor, as it does where many returns are zero",
     "variance_ceiling": "a variance rose to its ceiling, as it can after a bad tick",
     "stale_data": "the window holds a long run of identical returns",

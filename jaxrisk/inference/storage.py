@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.errors import InputError
-from jaxrisk.inference.bayes.particle_result import with_evidence
 from jaxrisk.inference.bayes.evidence import Evidence
+from jaxrisk.inference.bayes.particle_result import with_evidence
 from jaxrisk.inference.bayes.result import from_draws, judged
 from jaxrisk.inference.bootstrap.result import bootstrapped, with_replicates
 from jaxrisk.inference.estimators.base import Estimates
