@@ -38,6 +38,12 @@ class Squared(Model):
         return state
 
 
+class Centred(Squared):
+    """Its search for modes starts on both sides."""
+
+    root: float = param(0.0, Interval(-3.0, 3.0))
+
+
 class Walled(Squared):
     """Most of its prior has no likelihood."""
 
@@ -228,7 +234,7 @@ def test_failed_chains_get_a_cause_and_a_remedy(offset, drift, diverging, accept
 @pytest.mark.slow
 def test_chains_in_separate_modes_are_sent_to_smc():
     with pytest.warns(jaxrisk.JaxriskWarning, match="separate modes.*'smc'"):
-        jaxrisk.fit(Squared(), Y / 2 + 4, "ram", starts=64)
+        jaxrisk.fit(Centred(), Y / 2 + 4, "ram", starts=64, priors={"root": dist.Normal(0.3, 1.0)})
 
 
 @pytest.mark.slow
