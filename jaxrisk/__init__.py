@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxrisk.errors import InputError, JaxriskWarning
     from jaxrisk.evaluation import evaluate
     from jaxrisk.evaluation.diagnostics.describing import describe
+    from jaxrisk.inference.bayes.particle_result import SMCFit
     from jaxrisk.inference.bayes.result import BayesianFit
     from jaxrisk.inference.bootstrap.result import BootstrapFit
     from jaxrisk.inference.extremes import ExtremeFit, fit_extremes
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from jaxrisk.inference.methods.nuts import NUTS
     from jaxrisk.inference.methods.pooled import Pooled
     from jaxrisk.inference.methods.ram import RAM
+    from jaxrisk.inference.methods.smc import SMC
     from jaxrisk.inference.regime_test import regime_test
     from jaxrisk.inference.results.fit import Fit
     from jaxrisk.inference.results.panel import PooledFit
@@ -40,6 +42,7 @@ __all__ = [
     "MLE",
     "NUTS",
     "RAM",
+    "SMC",
     "BayesianFit",
     "Bootstrap",
     "BootstrapFit",
@@ -52,6 +55,7 @@ __all__ = [
     "Pooled",
     "PooledFit",
     "Run",
+    "SMCFit",
     "TwoStepFit",
     "Window",
     "backtest",
@@ -90,6 +94,8 @@ _HOMES = {
     "PooledFit": "inference.results.panel",
     "RAM": "inference.methods.ram",
     "Run": "rolling.run",
+    "SMC": "inference.methods.smc",
+    "SMCFit": "inference.bayes.particle_result",
     "TwoStepFit": "inference.two_step.result",
     "Window": "window",
     "backtest": "verbs",

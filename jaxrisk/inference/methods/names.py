@@ -14,9 +14,10 @@ from jaxrisk.inference.methods.mode import MAP
 from jaxrisk.inference.methods.nuts import NUTS
 from jaxrisk.inference.methods.pooled import Pooled
 from jaxrisk.inference.methods.ram import RAM
+from jaxrisk.inference.methods.smc import SMC
 from jaxrisk.models import Model, as_model
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MLE, EM, MAP, NUTS, RAM)}
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MLE, EM, MAP, NUTS, RAM, SMC)}
 _OF_THE_BOOTSTRAP = ("bootstrap", "design", "interval")
 METHODS[Pooled.name] = Pooled
 
@@ -39,6 +40,8 @@ class Options(TypedDict, total=False):
     warmup: int | None
     thin: int | None
     interval: float
+    particles: int | None
+    moves: int
     max_depth: int
     target_acceptance: float
     bootstrap: int | None
