@@ -96,7 +96,7 @@ def _further(
     usual = weights is None and core.has_law(model) and not isinstance(model, HasAlternatives)
     if not (usual and days and request.paths <= _MOST_PADDED_PATHS):
         return to_host(_multi_day(model, state, weights, request, key, x, True))
-    padded = x and {
+    padded: Any = x and {
         name: np.pad(values, (0, days - len(values)), "edge") for name, values in x.items()
     }
     totals, moments, has_shortfall = to_host(

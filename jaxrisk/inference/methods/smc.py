@@ -83,9 +83,9 @@ class SMC(PriorSettings):
             )
         return posterior
 
-    def chain_days(self, chain_length: int) -> int:
+    def chain_days(self, usual: int, for_the_model: int) -> int:
         """A start from the prior costs as much as some fifty days of reweighting."""
-        return 4 * chain_length
+        return 4 * usual
 
     def rows(self, model: Model) -> int:
         """One window's particles fill the lanes."""
