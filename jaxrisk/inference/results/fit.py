@@ -3,35 +3,27 @@
 import dataclasses
 import functools
 import math
-import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array
 
 from jaxrisk.data.display import html_tables
 from jaxrisk.data.series.checks import label
-from jaxrisk.data.series.frequency import periods_per_year
-from jaxrisk.data.series.inputs import VARIANCES
 from jaxrisk.errors import InputError, check_choice
 from jaxrisk.inference.estimators.base import Estimates
 from jaxrisk.inference.results import covariance, paths, writing
 from jaxrisk.inference.results.applying import sample_like
+from jaxrisk.inference.results.future import Forecasts
 from jaxrisk.inference.results.sample import Sample
-from jaxrisk.inference.results.summary import Summary, regime_table
+from jaxrisk.inference.results.sample_paths import SamplePaths
+from jaxrisk.inference.results.summary import Summary
 from jaxrisk.models import Model, core
 from jaxrisk.models.core import State
-from jaxrisk.parameters.inputs import variance_inputs
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.risk import outlook
-from jaxrisk.risk.measures import offered, return_levels
-from jaxrisk.risk.request import Request, check_simulation
-from jaxrisk.risk.table import forecast_table
-from jaxrisk.risk.weights import weight_vector
 from jaxrisk.runtime.batches import to_host
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.runtime.precision import in_float64
@@ -42,16 +34,8 @@ from jaxrisk.window import Window
 Resampler = Callable[["Fit", int, str | None, float], "Fit"]
 
 
-_return_levels, _sample_paths = compiled(return_levels), compiled(core.sample_paths)
-
-
-@compiled
-def _expected_inputs(window: Window, days: int) -> outlook.Future:
-    return outlook.expected(outlook.outlooks(window), days)
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(SamplePaths, Forecasts):
     """What `jaxrisk.fit` returns. Everything is in the units of the returns.
 
     Attributes:
@@ -68,15 +52,6 @@ class Fit:
         ('ok', ['mu', 'nu', 'omega', 'alpha', 'gamma', 'beta'])
     """
 
-    model: Model
-    params: pd.Series
-    loglik: float
-    status: str
-    method: str
-    evaluations: int
-    sample: Sample
-    template: Model
-    state: State
     _resampler: Resampler | None
     # For the result of `apply`, the fit that made the estimates.
     _source: "Fit | None" = dataclasses.field(default=None, kw_only=True)
@@ -97,38 +72,8 @@ class Fit:
         )
 
     @property
-    def returns(self) -> Any:
-        return self.sample.returns
-
-    @property
-    def inputs(self) -> pd.DataFrame | None:
-        """The inputs that the model read, with a row for each return."""
-        return self.sample.inputs
-
-    @property
-    def n_obs(self) -> int:
-        return len(self.returns)
-
-    @property
     def _estimation_window(self) -> Window:
         return (self._source or self).sample.window
-
-    @functools.cached_property
-    def _padded(self) -> Window:
-        return self.sample.padded_for(self.template)
-
-    def _without_padding(self, paths: PyTree) -> PyTree:
-        padding = len(self._padded.values) - self.n_obs
-        return jax.tree.map(lambda path: path[: len(path) - padding], to_host(paths))
-
-    @functools.cached_property
-    def _space(self) -> ParameterSpace:
-        return ParameterSpace(core.first_stage(self.template))
-
-    @property
-    def estimated_stage(self) -> Model:
-        """The part that has the likelihood, at the values in `params`."""
-        return self._space.unflatten(self.params[self._space.names].to_numpy())
 
     @property
     def n_params(self) -> int:
@@ -236,222 +181,6 @@ class Fit:
             loglik=math.nan if math.isnan(source.loglik) else float(loglik),
             status=status.name.lower(),
             _source=source,
-        )
-
-    # Paths through the sample. Dates that only seed the filter have NaN.
-
-    def _dated(self, values: PyTree, name: str, columns: Sequence[str] | None = None) -> Any:
-        values = np.asarray(values)
-        index = self.returns.index[self.n_obs - len(values) :]
-        if values.ndim == 1:
-            return pd.Series(values, index, name=name).reindex(self.returns.index)
-        frame = pd.DataFrame(values, index, self.returns.columns if columns is None else columns)
-        return frame.reindex(self.returns.index)
-
-    @functools.cached_property
-    @in_float64
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        core.require_law(self.model, "a mean or a volatility")
-        return self._without_padding(paths.moments(self.model, self._padded))
-
-    @functools.cached_property
-    @in_float64
-    def _regime_paths(self) -> tuple[np.ndarray, ...]:
-        return to_host(paths.regimes(self.estimated_stage, self.sample.window))
-
-    def _by_regime(self, values: np.ndarray) -> pd.DataFrame:
-        return self._dated(values, "", [f"regime_{k + 1}" for k in range(values.shape[1])])
-
-    @property
-    def conditional_mean(self) -> Any:
-        return self._dated(self._moments[0], "mean")
-
-    @property
-    def volatility(self) -> Any:
-        """Each return's standard deviation, given those before it."""
-        return self._dated(self._moments[1], "volatility")
-
-    @property
-    def residuals(self) -> Any:
-        return self.returns - self.conditional_mean
-
-    @property
-    def std_residuals(self) -> Any:
-        return self.residuals / self.volatility
-
-    @functools.cached_property
-    @in_float64
-    def pit(self) -> Any:
-        """Each return's predictive CDF: independent and uniform if the model is right."""
-        core.require_law(self.model, "the PIT")
-        return self._dated(self._without_padding(paths.transforms(self.model, self._padded)), "pit")
-
-    def residual_tests(self, lags: int = 10) -> pd.DataFrame:
-        """Tests of what the model leaves in its standardised residuals. A small `p` rejects it.
-
-        They are Ljung-Box of the levels and of the squares, ARCH-LM, Engle and Ng's sign and size
-        biases, and Kolmogorov-Smirnov of the PIT. Each asset of a portfolio gets all but the last.
-
-        Args:
-            lags: Of the Ljung-Box and ARCH-LM tests.
-        """
-        from jaxrisk.inference.results.residuals import residual_tests  # loads SciPy
-
-        residuals, volatility = self.residuals.to_numpy(), self.volatility.to_numpy()
-        if residuals.ndim == 1:
-            return residual_tests(residuals, volatility, self.pit.to_numpy(), lags)
-        by_asset = zip(self.returns.columns, residuals.T, volatility.T, strict=True)
-        tables = {name: residual_tests(e, s, None, lags) for name, e, s in by_asset}
-        return pd.concat(tables, names=["asset"])
-
-    @property
-    def filtered_probabilities(self) -> pd.DataFrame:
-        """Of each regime, given the returns up to and including the date."""
-        return self._by_regime(self._regime_paths[0])
-
-    @property
-    def smoothed_probabilities(self) -> pd.DataFrame:
-        """Of each regime, given all the returns."""
-        return self._by_regime(self._regime_paths[1])
-
-    @property
-    def regime_path(self) -> pd.Series:
-        """The most probable sequence of regimes (Viterbi), numbered from 1."""
-        return self._dated(self._regime_paths[2] + 1, "regime").astype("Int64")
-
-    @functools.cached_property
-    @in_float64
-    def regimes(self) -> pd.DataFrame:
-        """Each regime's long-run probability, expected duration, persistence and volatility."""
-        return regime_table(self.estimated_stage)
-
-    # The future.
-
-    def _key(self, seed: int | None) -> PRNGKeyArray:
-        """`jax.random.key`, without its compilation."""
-        words = divmod(operator.index(self.sample.seed if seed is None else seed) % 2**64, 2**32)
-        return jax.random.wrap_key_data(np.array(words, np.uint32), impl="threefry2x32")  # type: ignore[arg-type]
-
-    @in_float64
-    def forecast(
-        self,
-        levels: Sequence[float] | float = (0.01, 0.05),
-        horizons: Sequence[int] | int = (1,),
-        side: str = "long",
-        *,
-        weights: Any = None,
-        paths: int = 100_000,
-        seed: int | None = None,
-        scenario: Any = None,
-    ) -> pd.DataFrame:
-        """VaR and ES of the return over the next days, with a row for each horizon and level.
-
-        Both are returns, so they are negative for a long position. After them come the `origin`,
-        the `date` on which the horizon ends, the `mean` and `volatility` of the same return over
-        the whole horizon, and a `status`, which is "ok" only if the fit is and the forecast is
-        plausible beside the sample.
-
-        Args:
-            levels: Tail probabilities.
-            horizons: In days. One day is exact; a longer horizon is simulated.
-            side: "long" takes the left tail, and "short" the right.
-            weights: For a portfolio model, by column name; equal ones by default.
-            paths, seed: The number of simulated paths, and what fixes them.
-            scenario: The inputs at the close of each day to come, by name: a number or a list,
-                whose last value lasts. Inputs that are left out decay towards their means.
-        """
-        request = Request.checked(levels, horizons, side, paths)
-        vector = weight_vector(weights, self.returns)
-        if not core.has_law(self.template):
-            self._check_offered(request)
-        x = self._future_inputs(request.horizons[-1], scenario)
-        key, status = self._key(seed), Status[self.status.upper()]
-        return forecast_table(self.model, self.state, vector, request, key, x, self.returns, status)
-
-    @in_float64
-    def news_impact(self, shocks: Sequence[float] | None = None) -> pd.Series:
-        """The volatility on the day after tomorrow, against tomorrow's return less its mean.
-
-        This is the news-impact curve of Engle and Ng (1993), at the current state of the filter.
-
-        Args:
-            shocks: In the units of the returns; by default, up to five standard deviations of the
-                sample to either side.
-        """
-        core.require_law(self.model, "a news-impact curve")
-        if core.has_assets(self.template):
-            raise InputError("a news-impact curve is for a model of one series")
-        if shocks is None:
-            shocks = np.linspace(-5, 5, 101) * self.returns.std()
-        values = pd.to_numeric(np.ravel(shocks), errors="coerce").astype(float)
-        if not (len(values) and np.isfinite(values).all()):
-            raise InputError(f"shocks must be finite numbers; got {shocks!r:.60}")
-        spread = paths.news_impact(self.model, self.state, values, self._future_inputs(1, None))
-        return pd.Series(np.asarray(spread), pd.Index(values, name="shock"), name="volatility")
-
-    def _check_offered(self, request: Request) -> None:
-        if request.upper:
-            raise InputError(
-                f"{self.model.name} was fitted to the left tail; for a short position, fit it to "
-                "the negated returns"
-            )
-        if not offered(self.model, request).any():
-            raise InputError(
-                f"{self.model.name} is fitted by a loss, so it forecasts one day ahead and only at "
-                f"its own levels, {core.forecast_levels(self.model)}"
-            )
-
-    def _future_inputs(self, days: int, scenario: Any) -> outlook.Future:
-        future = {} if self.inputs is None else _expected_inputs(self._padded, days)
-        if scenario is None:
-            return future
-        core.require_given_inputs(self.template, "a scenario")
-        return outlook.with_scenario(
-            future, scenario, {*VARIANCES, *variance_inputs(self.template)}
-        )
-
-    @in_float64
-    def return_levels(
-        self, years: Sequence[float] | float = (3, 5, 10), days_per_year: float | None = None
-    ) -> pd.DataFrame:
-        """The one-day loss, as a positive number, that is exceeded once in each number of years.
-
-        It supposes that tomorrow's law lasts. Posterior draws or a bootstrap add low and high.
-        `days_per_year` is the number of returns in a year. By default the dates tell: 252 for
-        trading days or no dates, 52 for weeks, 12 for months.
-        """
-        if days_per_year is None:
-            days_per_year = periods_per_year(self.returns.index)
-        core.require_law(self.model, "a return level")
-        periods = np.atleast_1d(np.asarray(years, float))
-        if not (np.isfinite(periods) & (periods * days_per_year >= 2)).all():
-            raise InputError(f"years must each span at least two days; got {years!r}")
-        if core.has_assets(self.template):
-            raise InputError("return levels are for a model of one series")
-        found = to_host(_return_levels(self.model, self.state, periods * days_per_year))
-        return pd.DataFrame(
-            {"years": periods} | dict(zip(("level", "low", "high"), found, strict=False))
-        )
-
-    @in_float64
-    def simulate(
-        self, steps: int, paths: int = 1, *, seed: int | None = None, scenario: Any = None
-    ) -> pd.DataFrame:
-        """Returns that go on from the sample: a row for each day, a column for each path.
-
-        `scenario` is as for `forecast`.
-        """
-        core.require_law(self.model, "a simulation")
-        check_simulation(steps, paths)
-        x = self._future_inputs(int(steps), scenario)
-        values = np.asarray(
-            _sample_paths(self.model, self.state, self._key(seed), int(steps), int(paths), x)
-        )
-        columns = pd.RangeIndex(paths, name="path")
-        if values.ndim == 3:
-            columns = pd.MultiIndex.from_product([columns, self.returns.columns])
-        return pd.DataFrame(
-            values.reshape(steps, -1), pd.RangeIndex(1, steps + 1, name="day"), columns
         )
 
     # Reporting and keeping.
