@@ -139,3 +139,11 @@ def test_a_fork_after_jax_has_started_gets_an_error(sp500):
         answer = pool.apply_async(jaxrisk.fit, ("ewma", sp500.to_numpy()[-50:]))
         with pytest.raises(RuntimeError, match="spawn"):
             answer.get(60)
+
+
+def test_programs_that_read_different_arguments_are_kept_apart(tmp_path, monkeypatch):
+    monkeypatch.setattr(program_store, "directory", lambda: tmp_path)
+    arguments = np.float32(2), np.float32(3)
+    first = compilation.compiled(lambda a, b: 10 * a)(*arguments)
+    assert list(tmp_path.glob("code-*"))
+    assert (first, compilation.compiled(lambda a, b: 10 * b)(*arguments)) == (20, 30)

@@ -43,6 +43,7 @@ def test_sema(tmp_path, sp500):
     assert lowest == pytest.approx(sp500[-300:].min() / np.log(10))
 
 
+@pytest.mark.slow
 def test_makatjane_copula(tmp_path):
     tables = quick("makatjane_copula", tmp_path, "sp500", "nasdaq")
     assert set(tables["backtests"]["horizon"]) == {5, 30}
@@ -50,6 +51,7 @@ def test_makatjane_copula(tmp_path):
     assert (tables["covar"]["covar"] < tables["covar"]["var"]).all()
 
 
+@pytest.mark.slow
 def test_makatjane_2022(tmp_path):
     tables = quick("makatjane_2022", tmp_path, "sp500")
     levels = tables["return_levels"]

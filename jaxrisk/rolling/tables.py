@@ -44,7 +44,7 @@ class Tables:
         for index, source in enumerate(sources):
             self._add(batch, index, source)
             if batch.rows >= _LEAST_ROWS or index == len(sources) - 1:
-                yield self._with_combinations(batch.forecast_table()), batch.fit_table()
+                yield self._finished(batch.forecast_table()), batch.fit_table()
                 batch = _Batch(self._order)
 
     def _add(self, batch: "_Batch", index: int, source: Source) -> None:
@@ -60,9 +60,6 @@ class Tables:
                     rows = _forecast_rows(
                         frames[p], _under(results, forecast_key(m, p, "")), settings
                     )
-                    if not self._offered[model.name].all():
-                        kept = np.resize(self._offered[model.name], len(rows["var"]))
-                        rows = {name: column[kept] for name, column in rows.items()}
                     forecasts[position, model.name] = rows
                 columns = _under(results, forecast_key(m, 0, ""))
                 fit = {
@@ -77,12 +74,15 @@ class Tables:
             batch.add_forecasts(position, [forecasts[position, name] for name in self._order])
         batch.add_fits(source.name, *zip(*(fits[name] for name in self._order), strict=True))
 
-    def _with_combinations(self, table: pd.DataFrame) -> pd.DataFrame:
-        if not self._settings.combine:
+    def _finished(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With the combinations, and without the rows that a model cannot forecast."""
+        if not self._settings.combine and all(each.all() for each in self._offered.values()):
             return table
         side, pieces = self._settings.request.side, []
         for _, rows in table.groupby("series", sort=False):
-            pieces += [rows, *(combined(rows, how, side) for how in self._settings.combine)]
+            each = len(rows) // len(self._order)
+            kept = np.concatenate([np.resize(self._offered[name], each) for name in self._order])
+            pieces += [rows[kept], *(combined(rows, how, side) for how in self._settings.combine)]
         return pd.concat(pieces, ignore_index=True)
 
 

@@ -186,7 +186,8 @@ def _lowered(function: Callable, args: tuple) -> tuple[Any, PyTree]:
         return outputs
 
     flat.__name__ = f"kept_{function.__name__}"
-    return jax.jit(flat).lower(*arrays), results[-1]
+    # Without its unused arguments, a program's text would not tell which ones it reads.
+    return jax.jit(flat, keep_unused=True).lower(*arrays), results[-1]
 
 
 def _for_accelerator(function: Callable, args: tuple) -> _Program:

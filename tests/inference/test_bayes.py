@@ -54,7 +54,7 @@ def test_predictive_risk_is_that_of_the_known_t_law(conjugate, sample):
     sigma = np.sqrt(squares / rng.chisquare(n - 2, 100_000))
     var = rng.normal(sample.mean(), sigma / np.sqrt(n)) + sigma * stats.norm.ppf(0.01)
     np.testing.assert_allclose(
-        found[["var_low", "var_high"]], np.quantile(var, [0.05, 0.95]), rtol=0.04
+        found[["var_low", "var_high"]].astype(float), np.quantile(var, [0.05, 0.95]), rtol=0.04
     )
 
 

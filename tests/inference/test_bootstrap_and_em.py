@@ -33,7 +33,7 @@ def test_for_independent_returns_it_is_the_classical_bootstrap(design, sample, t
     np.testing.assert_allclose(fit.std_errors(), [mean.std(), deviation.std()], rtol=0.06)
     found = fit.forecast(0.01).iloc[0]
     expected = np.quantile(mean + deviation * stats.norm.ppf(0.01), [0.05, 0.95])
-    np.testing.assert_allclose(found[["var_low", "var_high"]], expected, rtol=0.015)
+    np.testing.assert_allclose(found[["var_low", "var_high"]].astype(float), expected, rtol=0.015)
     assert found["var"] == pytest.approx(plain.forecast(0.01)["var"][0])
     fit.save(tmp_path / "fit.json")
     pd.testing.assert_frame_equal(

@@ -16,8 +16,9 @@ from jaxrisk.window import Window
 from jaxrisk_kernels.loops import scan_sum
 from jaxrisk_kernels.time_loop import forms, kernel
 
-QUICK = ["armax11-gjrx-norm", "ms2-garch-norm", "gas-std"]
-OTHERS = """egarch-sstd tgarch-sged gjr-snorm garch-ged egarchx-std gaslev-sstd ms2-gas-std
+QUICK = ["zero-gjrx-norm", "zero-ms2-garch-norm"]
+OTHERS = """armax11-gjrx-norm gas-std
+egarch-sstd tgarch-sged gjr-snorm garch-ged egarchx-std gaslev-sstd ms2-gas-std
 ms3-gjr-std gray2-gjr-std klaassen2-egarch-ged msx2-garch-norm sarima101.011.5-gjr-std gas-gev
 gjr-stable garch21-jsu aparch-skewt cgarch-std igarch-norm inmean-gjr-std realgarch-std har-std
 caviar gas-fz normal""".split()  # noqa: SIM905

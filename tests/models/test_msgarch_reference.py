@@ -6,8 +6,8 @@ import pytest
 from support import once, reference, window_of
 
 from jaxrisk.distributions import GED, Normal, Skewed, StudentT
-from jaxrisk.inference.results.paths import regime_paths
 from jaxrisk.models import EGARCH, GARCH, GJR, TGARCH, Switching, core
+from jaxrisk.models.core import regime_paths
 
 REFERENCE = reference("msgarch_fixed")
 
