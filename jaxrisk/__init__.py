@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxrisk.inference.fitting import fit
     from jaxrisk.inference.methods.base import Method
     from jaxrisk.inference.methods.bootstrap import Bootstrap
+    from jaxrisk.inference.methods.composite import Composite
     from jaxrisk.inference.methods.mle import EM, MLE
     from jaxrisk.inference.methods.mode import MAP
     from jaxrisk.inference.methods.nuts import NUTS
@@ -46,6 +47,7 @@ __all__ = [
     "BayesianFit",
     "Bootstrap",
     "BootstrapFit",
+    "Composite",
     "ExtremeFit",
     "FactorFit",
     "Fit",
@@ -80,6 +82,7 @@ _HOMES = {
     "BayesianFit": "inference.bayes.result",
     "Bootstrap": "inference.methods.bootstrap",
     "BootstrapFit": "inference.bootstrap.result",
+    "Composite": "inference.methods.composite",
     "EM": "inference.methods.mle",
     "ExtremeFit": "inference.extremes",
     "FactorFit": "inference.factors.result",

@@ -46,6 +46,8 @@ def backtest(
     inputs: Any = None,
     chain_length: int | None = None,
     lanes: int | None = None,
+    compound: str | None = None,
+    contributions: bool = False,
     **options: Unpack[Options],
 ) -> Run:
     """Refit models over rolling windows, and forecast VaR and ES out of sample from every origin.
@@ -78,6 +80,9 @@ def backtest(
             run in `out`, or else what suits the device and the model. It can move a result.
         lanes: How many likelihoods a device evaluates side by side. By default that follows from
             its kind and its memory. It changes no result.
+        compound: For portfolios: "percent" or "decimal", the unit of the log returns. Forecasts
+            and outcomes are then exact simple returns of the holdings.
+        contributions: For portfolios: record each asset's part of every VaR and ES.
 
     Returns:
         A `Run`, with the forecasts, the estimates and their tests.
@@ -101,7 +106,7 @@ def backtest(
     settings = _settings(
         _usual_method(chosen, method),
         window,
-        Request.checked(levels, horizons, side, paths),
+        Request.checked(levels, horizons, side, paths, compound, contributions),
         init,
         seed,
         dtype,
@@ -137,6 +142,7 @@ def forecast(
     devices: int | None = None,
     dtype: str = "float64",
     progress: bool | None = None,
+    compound: str | None = None,
     **options: Unpack[Options],
 ) -> pd.DataFrame:
     """Tomorrow's VaR and ES for any number of series and models, fitted in one batch.
@@ -158,7 +164,7 @@ def forecast(
         [['sp500', 'ok'], ['nasdaq', 'ok']]
     """
     chosen = candidates(models, method, options, forecast)
-    request = Request.checked(levels, horizons, side, paths)
+    request = Request.checked(levels, horizons, side, paths, compound)
     settings = _settings(_usual_method(chosen, method), window, request, init, seed, dtype, ())
     return run_forecast(chosen, returns, inputs, weights, settings, Devices(devices), progress)
 

@@ -65,7 +65,7 @@ class Window(eqx.Module):
         columns = {}
         for name, given in () if inputs is None else inputs.items():
             column = _floats(given).astype(returns.dtype)
-            if column.shape != returns.shape[:1]:
+            if column.shape not in (returns.shape[:1], returns.shape):
                 raise InputError(
                     f"input {name!r} has the shape {column.shape}; it needs one value for each of "
                     f"the {len(returns)} returns"

@@ -6,7 +6,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from jaxrisk.cli import options, sweep_file
-from jaxrisk.cli.positions import read_data
+from jaxrisk.cli.positions import largest, read_data
 from jaxrisk.cli.sources import add_source_arguments
 from jaxrisk.cli.text import table
 
@@ -28,6 +28,8 @@ _SETTINGS = (
     "chain_length",
     "lanes",
     "out",
+    "compound",
+    "contributions",
 )
 
 
@@ -71,6 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="keep the results; the same command again resumes or extends them",
     )
     add("--config", metavar="FILE", help="a TOML sweep file; flags override it")
+    options.add_contribution_argument(parser)
     options.add_forecast_arguments(parser)
     options.add_estimation_arguments(parser)
     hosts = parser.add_argument_group("several hosts")
@@ -99,7 +102,7 @@ def run(args: argparse.Namespace) -> None:
 
     with joined(args) as leader:
         models = args.models or _DEFAULT_MODELS
-        data = read_data(args, args.sources or ["sp500"], models[0], many=True)
+        data = read_data(args, args.sources or ["sp500"], models, many=True)
         settings = options.given(args, *_SETTINGS) | options.estimation_settings(args)
         results = backtest(
             models,
@@ -126,3 +129,8 @@ def _show(results: "Run") -> None:
     print("\nNext VaR and ES")
     measures = [name for name in latest if name.startswith(("var", "es"))]
     print(table(latest[[*keys, "origin", "date", *measures, "status"]]))
+    if results.settings.get("contributions"):
+        print("\nLargest contributions to the next ES, at the first horizon and level")
+        rows = results.contributions(latest=True).drop(columns="origin")
+        first = rows.groupby(keys[:2], sort=False)[keys[2:]].transform("first")
+        print(table(largest(rows[(rows[keys[2:]] == first).all(axis=1)], keys[:2])))

@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxrisk.cli import options
-from jaxrisk.cli.positions import read_data
+from jaxrisk.cli.positions import largest, read_data
 from jaxrisk.cli.sources import add_source_arguments
 from jaxrisk.cli.text import table
+
+_KEYS = ["portfolio", "horizon", "level"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print JSON in place of the summary")
     parser.add_argument("--save", metavar="FILE", help="write the fit, for jaxrisk.open_fit")
+    options.add_contribution_argument(parser)
     options.add_forecast_arguments(parser)
     options.add_estimation_arguments(parser)
     add_source_arguments(parser)
@@ -60,10 +63,13 @@ def _fit_and_print(args: argparse.Namespace) -> None:
     from jaxrisk.inference.fitting import fit
     from jaxrisk.risk.request import Request
 
-    wanted = options.given(args, "levels", "horizons", "side", "paths")
+    wanted = options.given(args, "levels", "horizons", "side", "paths", "compound")
     usual: dict[str, Any] = {"levels": 0.01, "horizons": 1, "side": "long", "paths": 100_000}
-    Request.checked(**usual | wanted)  # before the wait for the fit
-    returns, inputs, portfolios = read_data(args, args.sources, args.model, many=False)
+    # Before the wait for the fit.
+    request = Request.checked(**usual | wanted, contributions=args.contributions)
+    returns, inputs, portfolios = read_data(args, args.sources, [args.model], many=False)
+    if portfolios is None:
+        request.check_for_one_series()
     result = fit(args.model, returns, inputs=inputs, **options.estimation_settings(args))
     if args.save:
         result.save(args.save)
@@ -72,15 +78,32 @@ def _fit_and_print(args: argparse.Namespace) -> None:
     else:
         each = {name: result.forecast(weights=w, **wanted) for name, w in portfolios.items()}
         forecast = pd.concat(each, names=["portfolio"]).reset_index(level=0)
+    parts = _contributions(result, portfolios, forecast, wanted) if args.contributions else None
     if args.json:
         dates = {
             n: forecast[n].map(label) for n in ("origin", "date") if forecast[n].dtype.kind == "M"
         }
         record = result.record() | {"forecast": forecast.assign(**dates).to_dict("records")}
+        record |= {} if parts is None else {"contributions": parts.to_dict("records")}
         print(json.dumps(_without_nan(record), indent=1))
     else:
         print(result.summary(), "Forecast from the last date", sep="\n\n")
         print(table(forecast))
+        if parts is not None:
+            print("\nLargest contributions to ES; --json gives all")
+            print(table(largest(parts, _KEYS)))
+
+
+def _contributions(result: Any, portfolios: Any, forecast: Any, wanted: dict[str, Any]) -> Any:
+    """Those of each row of the forecast."""
+    import pandas as pd
+
+    settings = {name: wanted[name] for name in wanted.keys() - {"levels", "horizons"}}
+    each = {
+        (name, days, level): result.contributions(level, days, weights=portfolios[name], **settings)
+        for name, days, level in forecast[_KEYS].itertuples(index=False)
+    }
+    return pd.concat(each, names=_KEYS).reset_index()
 
 
 def _without_nan(value: Any) -> Any:

@@ -8,7 +8,7 @@ from jaxrisk.cli.positions import read_data
 from jaxrisk.cli.sources import add_source_arguments
 from jaxrisk.cli.text import table
 
-_SETTINGS = ("window", "levels", "horizons", "side", "paths", "dtype")
+_SETTINGS = ("window", "levels", "horizons", "side", "paths", "dtype", "compound")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
     from jaxrisk.verbs import forecast
 
     models = args.models or ["gjr-std"]
-    data = read_data(args, args.sources, models[0], many=True)
+    data = read_data(args, args.sources, models, many=True)
     settings = options.given(args, *_SETTINGS) | options.estimation_settings(args)
     rows = forecast(models, data.returns, inputs=data.inputs, weights=data.portfolios, **settings)
     if args.csv:

@@ -54,6 +54,8 @@ A portfolio model takes several columns, and --weights. MARGIN is any name above
 copulas    [msK-][gas-]copula-FAMILY[-MARGIN]   gaussian t clayton gumbel frank
                                                 or rotated, as in clayton180
            dcc[-MARGIN]                         dynamic conditional correlation
+           dcc@composite                        the same for hundreds of assets, with gaps
+history    fhs[-MARGIN]                         filtered historical simulation, likewise
 factors    [msK-]fhmvQ                          Q latent factors with GQARCH variances
            [msK-]factorQ[-mixM]                 constant variances, with M mixture components
            mvnormal                             a constant normal law

@@ -32,7 +32,8 @@ _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 def add_estimation_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("estimation")
     group.add_argument(
-        "--method", help="mle (default), em, map, nuts, ram or smc; or write MODEL@METHOD"
+        "--method",
+        help="mle (default), em, map, nuts, ram, smc or composite; or write MODEL@METHOD",
     )
     group.add_argument(
         "--input",
@@ -94,6 +95,21 @@ def add_forecast_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="W",
         help="of a portfolio: NAME=0.6,OTHER=0.4, 'equal', or a file of dated weights; repeatable",
         **many,
+    )
+    group.add_argument(
+        "--compound",
+        metavar="UNIT",
+        help="a portfolio's exact simple return, from log returns in 'percent' (as those of "
+        "prices are) or 'decimal'",
+    )
+
+
+def add_contribution_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--contributions",
+        action="store_const",
+        const=True,
+        help="of each asset to a portfolio's VaR and ES",
     )
 
 

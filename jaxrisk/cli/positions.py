@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from jaxrisk.cli import sources
 from jaxrisk.errors import InputError
 
+_MOST_SHOWN = 10
+
 
 class Data(NamedTuple):
     returns: Any
@@ -15,16 +17,22 @@ class Data(NamedTuple):
     portfolios: dict[str, Any] | None  # each one's weights by name
 
 
-def read_data(args: argparse.Namespace, names: Sequence[str], model: str, many: bool) -> Data:
-    """What a command's models need, going by the name of the first."""
+def read_data(
+    args: argparse.Namespace, names: Sequence[str], models: Sequence[str], many: bool
+) -> Data:
+    """What a command's models need. The first says whether they are for a portfolio."""
     from jaxrisk.models import as_model, core
 
-    if not core.has_assets(as_model(model.partition("@")[0])):
+    if not core.has_assets(as_model(models[0].partition("@")[0])):
         if args.weights:
             raise InputError("--weights needs a portfolio model, such as dcc-gjr-std")
         return Data(*sources.read_with_inputs(list(names), args, many=many), None)
-    if args.inputs:
-        raise InputError("--input is for models of one series; portfolio models read no inputs")
+    from jaxrisk.inference.methods.names import candidates
+    from jaxrisk.parameters.inputs import takes_inputs
+
+    built = [each.model for each in candidates(models, args.method or "mle", {})]
+    if args.inputs and not takes_inputs(built):
+        raise InputError("--input is for models of one series, and for fhs with such a margin")
     specs = args.weights or ["equal"]
     portfolios = {}
     for number, spec in enumerate(specs, 1):
@@ -33,7 +41,16 @@ def read_data(args: argparse.Namespace, names: Sequence[str], model: str, many: 
         if name in portfolios:
             raise InputError(f"two portfolios are called {name!r}")
         portfolios[name] = weights
-    return Data(sources.read_aligned(list(names), args), None, portfolios)
+    gaps = all(map(core.takes_gaps, built))
+    return Data(*sources.read_assets(list(names), args, gaps=gaps), portfolios)
+
+
+def largest(contributions: Any, keys: list[str]) -> Any:
+    """The rows of the assets with the largest parts of ES, for each value of the keys."""
+    groups = contributions.groupby(keys, sort=False)
+    ranked = contributions.assign(group=groups.ngroup(), size=-contributions["es"].abs())
+    kept = ranked.sort_values(["group", "size"]).groupby("group").head(_MOST_SHOWN)
+    return kept[contributions.columns]
 
 
 def _portfolio(spec: Any) -> tuple[str | None, Any]:

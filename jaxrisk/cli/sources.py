@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from jaxrisk.data.options import ReadOptions
     from jaxrisk.data.series.quotes import Quotes
 
+    Inputs = dict[str, pd.DataFrame] | None
+
 
 def add_format_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags that apply to any table, whether or not it holds prices."""
@@ -125,9 +127,12 @@ def _returns(found: "list[Quotes]") -> "dict[str, pd.Series]":
 
 def read_aligned(sources: list[str], args: argparse.Namespace) -> "pd.DataFrame":
     """Returns between the dates that all series share."""
+    return _aligned(read_quotes(sources, args, many=True))
+
+
+def _aligned(found: "list[Quotes]") -> "pd.DataFrame":
     from jaxrisk.data.reading import aligned
 
-    found = read_quotes(sources, args, many=True)
     frame, dropped, note = aligned(found)
     frame.attrs["dates_dropped"] = dropped
     if len(found) > 1:
@@ -135,12 +140,33 @@ def read_aligned(sources: list[str], args: argparse.Namespace) -> "pd.DataFrame"
     return frame
 
 
-def read_with_inputs(
-    sources: list[str], args: argparse.Namespace, *, many: bool
-) -> "tuple[dict[str, pd.Series], dict[str, pd.DataFrame] | None]":
-    """What `read_sources` gives, and each series' inputs if `--input` asks for any."""
+def read_assets(
+    sources: list[str], args: argparse.Namespace, *, gaps: bool
+) -> "tuple[pd.DataFrame, Inputs]":
+    """A portfolio's returns and any inputs. With `gaps`, each series keeps all its own dates."""
+    import pandas as pd
+
+    if not (gaps or args.inputs):
+        return read_aligned(sources, args), None
+    found = read_quotes(sources, args, args.inputs or (), many=True, skip_bad=gaps)
+    clocks = {(q.is_dated, str(getattr(q.values.index, "tz", None))) for q in found}
+    if not gaps or len(clocks) > 1:  # aligning reconciles clocks, or says why it cannot
+        return _aligned(found), _inputs(found)
+    frame = pd.DataFrame(_returns(found))
+    if some := int(frame.isna().any().sum()):
+        _tell(f"{some} of {len(found)} series lack some of the {len(frame)} dates; none is dropped")
+    return frame, _inputs(found)
+
+
+def _inputs(found: "list[Quotes]") -> "Inputs":
     from jaxrisk.data.reading_inputs import by_return
 
+    return {q.name: table for q in found if (table := by_return(q)) is not None} or None
+
+
+def read_with_inputs(
+    sources: list[str], args: argparse.Namespace, *, many: bool
+) -> "tuple[dict[str, pd.Series], Inputs]":
+    """What `read_sources` gives, and each series' inputs if `--input` asks for any."""
     found = _read_series(sources, args, many, args.inputs or ())
-    inputs = {q.name: table for q in found if (table := by_return(q)) is not None}
-    return _returns(found), inputs or None
+    return _returns(found), _inputs(found)

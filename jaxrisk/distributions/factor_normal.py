@@ -8,7 +8,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from jaxrisk.distributions.empirical import Empirical
 from jaxrisk.distributions.law import Law, LocationScale
 from jaxrisk.distributions.mixture import Mixture
+from jaxrisk.distributions.simulation import Simulation
 from jaxrisk.distributions.symmetric import Normal
+from jaxrisk.distributions.tail_moments import TailMoments, linear_tail_moments
+from jaxrisk.errors import InputError
 from jaxrisk_kernels import factors
 from jaxrisk_kernels.markov import Regimes
 
@@ -38,6 +41,10 @@ class FactorNormal(eqx.Module):
         """A portfolio's mean, and its response to each of u and e."""
         response = [weights @ self.exposures, weights * jnp.sqrt(self.specific)]
         return weights @ self.mean, jnp.concatenate(response)
+
+    def tail_moments(self, weights: Vector, var: Scalar, upper: bool) -> TailMoments:
+        covariance = self.exposures @ (weights @ self.exposures) + self.specific * weights
+        return linear_tail_moments(Normal(), self.mean, covariance, weights, var, upper)
 
     def from_shocks(self, shocks: Float[Array, " shock"]) -> Vector:
         common, own = jnp.split(shocks, [self.exposures.shape[1]])
@@ -93,6 +100,26 @@ class NormalMixture(eqx.Module):
             return Empirical(factors.pick(chosen, [mean + shocks @ unit for mean, unit in parts]))
         laws = tuple(LocationScale(Normal(), mean, jnp.linalg.norm(unit)) for mean, unit in parts)
         return laws[0] if len(laws) == 1 else Mixture(self.weights, laws)
+
+    def simulation(self, key: PRNGKeyArray, paths: int) -> Simulation:
+        """With `draws`, the outcomes behind `portfolio`."""
+
+        def draw(key: PRNGKeyArray, count: int) -> Float[Array, "path asset"]:
+            chosen, shocks = self._draw(key, (count,))
+            each = [jax.vmap(law.from_shocks)(shocks) for law in self.components]
+            return factors.pick(chosen[:, None], each)
+
+        if self.draws is not None:
+            return Simulation.of(draw(key, self.draws))
+        return Simulation.drawn(draw, key, paths, len(self.components[0].mean))
+
+    def tail_moments(self, weights: Vector, var: Scalar, upper: bool) -> TailMoments:
+        if self.draws is not None:
+            raise InputError(
+                "a posterior of simulated laws has no contributions; leave -mc out of the name"
+            )
+        each = [law.tail_moments(weights, var, upper) for law in self.components]
+        return TailMoments(*(factors.blend(self.weights, part) for part in zip(*each, strict=True)))
 
     def _draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """A component, and shocks for its factors and assets."""

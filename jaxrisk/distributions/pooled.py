@@ -10,6 +10,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from jaxrisk.distributions.law import Law, Value
+from jaxrisk.distributions.simulation import Simulation
+from jaxrisk.distributions.tail_moments import TailMoments
 
 
 class Pooled(Law):
@@ -62,3 +64,12 @@ class Pooled(Law):
         each = max(paths // self.size, 100)
         laws = eqx.filter_vmap(lambda law, key: law.portfolio(weights, key, each))
         return Pooled(laws(self.laws, jax.random.split(key, self.size)), self.size)
+
+    def simulation(self, key: PRNGKeyArray, paths: int) -> Simulation:
+        return Simulation.drawn(
+            lambda key, count: self.sample(key, (count,)), key, paths, jnp.size(self.mean)
+        )
+
+    def tail_moments(self, weights: Array, var: Scalar, upper: bool) -> TailMoments:
+        each = eqx.filter_vmap(lambda law: law.tail_moments(weights, var, upper))(self.laws)
+        return TailMoments(*(part.mean(axis=0) for part in each))

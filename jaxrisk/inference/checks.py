@@ -1,6 +1,7 @@
 """Refuse a fit that cannot work, before anything is compiled."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,8 @@ from jaxrisk.data.series.checks import check_varies
 from jaxrisk.data.series.inputs import matched
 from jaxrisk.errors import InputError
 from jaxrisk.models import Model, core
-from jaxrisk.parameters.inputs import input_names, variance_inputs
+from jaxrisk.models.panels.data import available_inputs, inputs_by_asset
+from jaxrisk.parameters.inputs import for_inputs, input_names, takes_inputs, variance_inputs
 from jaxrisk.parameters.leaves import follow
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.window import Input, Window
@@ -29,13 +31,31 @@ def check_length(model: Model, observations: int, init: str, what: str) -> None:
         raise InputError(
             f"too few observations: {model.name} needs at least {needed}, "
             f"and {what} has {observations}"
+            + ("; method composite needs 100" if needed > 100 and _has_other_form(model) else "")
         )
 
 
-def check_columns(table: pd.DataFrame) -> None:
-    """A portfolio model needs two or more series, of which none is constant or a copy."""
+def _has_other_form(model: Model) -> bool:
+    return not core.takes_gaps(model) and core.composite(model) is not None
+
+
+def for_portfolio(
+    models: Sequence[Model], table: pd.DataFrame, inputs: Any
+) -> tuple[list[Model], pd.DataFrame | None]:
+    """Portfolio models, shaped for the table's columns and inputs; and the inputs, checked."""
     if table.shape[1] < 2:
         raise InputError(f"a portfolio model needs at least two series; got {table.shape[1]}")
+    if not all(map(core.takes_gaps, models)):
+        _check_columns(table)
+    elif not (table.max() > table.min()).any():
+        raise InputError("no column holds returns that vary, so there is nothing to model")
+    names = available_inputs(inputs, table) if takes_inputs(models) else None
+    models = [core.for_columns(for_inputs(m, names, m.name), list(table)) for m in models]
+    return models, inputs_by_asset(models, inputs, table)
+
+
+def _check_columns(table: pd.DataFrame) -> None:
+    """None may be constant or a copy."""
     for _, column in table.items():
         check_varies(column)
     correlation = np.triu(np.abs(np.corrcoef(table.to_numpy().T)), 1)
@@ -48,6 +68,15 @@ def check_columns(table: pd.DataFrame) -> None:
 
 def check_fixed(model: Model, values: np.ndarray, inputs: pd.DataFrame | None = None) -> None:
     """Fixed values must be admissible, with each other and at the scale of the data."""
+    if isinstance(model, core.TakesGaps):
+        # The asset whose variance is the median stands for all.
+        spreads = pd.DataFrame(values).std()
+        asset = (spreads - spreads[spreads > 0].median()).abs().idxmin()
+        own = None if inputs is None else inputs.iloc[:, asset :: values.shape[1]].droplevel(1, 1)
+        for step in model.steps:
+            column = values[:, asset]
+            check_fixed(step, column[np.isfinite(column)], None if own is None else own.dropna())
+        return
     space = ParameterSpace(model)
     if not space.fixed_leaves:
         return

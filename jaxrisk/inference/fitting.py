@@ -4,18 +4,19 @@ import functools
 import warnings
 from typing import Any, Unpack
 
-from jaxrisk.data.series.checks import as_many, as_series, as_table, check_varies, series_names
+from jaxrisk.data.series.checks import as_many, as_series, check_varies, series_names
 from jaxrisk.data.series.inputs import by_series
 from jaxrisk.errors import InputError, JaxriskWarning, check_choice, check_count
-from jaxrisk.inference.checks import check_columns, check_fixed, check_length, checked_inputs
+from jaxrisk.inference.checks import check_fixed, check_length, checked_inputs, for_portfolio
 from jaxrisk.inference.estimators.pooling import Pool
 from jaxrisk.inference.methods.base import Method
-from jaxrisk.inference.methods.names import ModelSpec, Options, candidates
+from jaxrisk.inference.methods.names import ModelSpec, Options, candidates, for_size
 from jaxrisk.inference.methods.pooled import Pooled
 from jaxrisk.inference.results.fit import Fit
 from jaxrisk.inference.results.panel import PooledFit
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.models import Model, core
+from jaxrisk.models.panels.data import portfolio_table, table_shape
 from jaxrisk.parameters.inputs import for_inputs, takes_inputs
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.runtime.precision import in_float64
@@ -40,7 +41,8 @@ def fit(
         model: A name such as "ms2-gjr-std", or a model object.
         data: Returns in any unit, oldest first: a Series or an array, or a DataFrame for a
             portfolio model. Results come back in the same unit.
-        method: "mle", "em", "map", "nuts", "ram" or "smc", or a `Method` with its settings.
+        method: "mle", "em", "map", "nuts", "ram", "smc" or, for DCC, "composite"; or a `Method`
+            with its settings.
         init: "sample" starts the variance from the data's. "unconditional" starts from the
             long-run value and leaves the first return out of the likelihood, as R's MSGARCH does.
         seed: Fixes the random starts, draws and simulated paths.
@@ -67,6 +69,8 @@ def fit(
         raise InputError("fit takes one model; jaxrisk.select fits and ranks several")
     if isinstance(chosen.method, Pooled) and len(series_names(data)) > 1:
         return _fit_panel(chosen.model, chosen.method, data, inputs, init, seed)  # type: ignore[return-value]
+    if core.has_assets(chosen.model):
+        chosen = for_size(chosen, *table_shape(data))
     sized, sample = prepared(chosen.model, data, inputs, init, seed)
     result = chosen.method.fit(sized, sample, Devices(devices))
     if message := result.warning():
@@ -102,18 +106,20 @@ def _applied(
 def prepared(model: Model, data: Any, inputs: Any, init: str, seed: int) -> tuple[Model, Sample]:
     """The model, shaped for the data's columns and inputs; and that data, checked."""
     check_choice("init", init, INITS)
-    returns: Any = as_table(data) if core.has_assets(model) else as_series(data)
+    seed = check_count("seed", seed, 0, 2**32 - 1)
     if core.has_assets(model):
-        check_columns(returns)
-        model = core.for_columns(model, list(returns))
-    table = None
+        assets = portfolio_table(data, [model])
+        (model,), table = for_portfolio([model], assets, inputs)
+        check_length(model, len(assets), init, "the data")
+        check_fixed(core.first_stage(model), assets.to_numpy(), table)
+        return model, Sample(assets, init, seed, table)
+    returns, table = as_series(data), None
     if takes_inputs(model) and inputs is not None:
         table = by_series(inputs, [returns.name])[returns.name]
     model = for_inputs(model, None if table is None else list(table), model.name)
     model = core.for_levels(model, None)
     check_length(model, len(returns), init, "the data")
-    if not core.has_assets(model):
-        check_varies(returns)
+    check_varies(returns)
     table = checked_inputs([model], table, returns)
     check_fixed(core.first_stage(model), returns.to_numpy(), table)
-    return model, Sample(returns, init, check_count("seed", seed, 0, 2**32 - 1), table)
+    return model, Sample(returns, init, seed, table)

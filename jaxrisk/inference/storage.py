@@ -15,6 +15,7 @@ from jaxrisk.inference.bayes.result import from_draws, judged
 from jaxrisk.inference.bootstrap.result import bootstrapped, with_replicates
 from jaxrisk.inference.estimators.base import Estimates
 from jaxrisk.inference.families import load_family
+from jaxrisk.inference.methods.composite import Composite
 from jaxrisk.inference.results.fit import Fit, built_fit
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.inference.results.writing import FORMAT, FORMAT_VERSION
@@ -69,8 +70,10 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
     model = as_model(name.partition("@")[0]).named(name) if given is None else as_model(given)
     load_family(model)
     sample = _sample(content, core.has_assets(model))
-    sized = core.for_columns(model, list(content["returns"]))
-    model = for_inputs(sized, content.get("inputs"), model.name)
+    if content["method"] == Composite.name:
+        model = Composite().adapted(model)
+    model = for_inputs(model, content.get("inputs"), model.name)
+    model = core.for_columns(model, list(content["returns"]))
     model = core.for_levels(model, content.get("levels"))
     space = ParameterSpace(core.first_stage(model))
     if missing := [name for name in space.names if name not in content["params"]]:
@@ -114,9 +117,10 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
 def _sample(content: dict[str, Any], has_assets: bool) -> Sample:
     table = pd.DataFrame(content["returns"], _index(content["index"]), dtype=float)
     # Format 1 has neither inputs nor levels.
-    inputs = (
-        pd.DataFrame(content["inputs"], table.index, dtype=float) if content.get("inputs") else None
-    )
+    stored = content.get("inputs") or {}
+    if has_assets:
+        stored = {(name, asset): x for name, own in stored.items() for asset, x in own.items()}
+    inputs = pd.DataFrame(stored, table.index, dtype=float) if stored else None
     returns = table if has_assets else table.iloc[:, 0]
     return Sample(returns, content["init"], content["seed"], inputs)
 

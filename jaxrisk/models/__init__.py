@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from jaxrisk.models.extremes.with_tail import WithTail
     from jaxrisk.models.factors import FHMV, FactorHMM, MultivariateNormal
     from jaxrisk.models.means.sarima import SARIMA
+    from jaxrisk.models.panels.historical import FilteredSimulation
 
 __all__ = [
     "APARCH",
@@ -67,6 +68,7 @@ __all__ = [
     "Constant",
     "Copula",
     "FactorHMM",
+    "FilteredSimulation",
     "FittedByLoss",
     "Gray",
     "HistoricalSimulation",
@@ -96,6 +98,7 @@ _HOMES = {
     "DCC": "models.copulas",
     "FHMV": "models.factors",
     "FactorHMM": "models.factors",
+    "FilteredSimulation": "models.panels.historical",
     "GASGEV": "models.extremes.gas_gev",
     "MultivariateNormal": "models.factors",
     "SARIMA": "models.means.sarima",

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxrisk.atomic import written_atomically
 from jaxrisk.errors import InputError
 from jaxrisk.report import tables
+from jaxrisk.report.contributions import largest_contributions
 from jaxrisk.report.evidence import Evidence, gather
 from jaxrisk.report.figures import MOST_SERIES_DRAWN, series_images
 from jaxrisk.report.findings import counted, findings
@@ -70,6 +71,7 @@ def _content(run: Run) -> dict[str, Any]:
         "subtitle": _subtitle(run.settings),
         "findings": findings(evidence, ranking),
         "next_table": tables.next_table(evidence),
+        "contributions": largest_contributions(run, evidence),
         "doubts": tables.doubts_table(evidence),
         "grids": tables.grids(evidence, ranking) if several else [],
         "sections": [_section(run, evidence, name) for name in evidence.series],
@@ -98,6 +100,8 @@ def _subtitle(settings: dict[str, Any]) -> str:
         f"{'daily' if every == 1 else f'every {every:,} days'}. "
         f"A {settings['side']} position: VaR and ES are returns in the {tail} tail, "
         "in the units of the data."
+        + " They are simple returns, compounded exactly."
+        * bool(settings.get("compound"))
     )
 
 

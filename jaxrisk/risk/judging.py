@@ -16,6 +16,7 @@ _LEAST_DEVIATIONS = 0.02
 # A very heavy fitted tail can rightly put one day's ES this many times beyond the VaR's limit.
 _ONE_DAY_SHORTFALL = 4.0
 _RECENT_DAYS = 10
+_SHORT_HISTORY = 100
 
 
 class Yardsticks(NamedTuple):
@@ -29,29 +30,43 @@ class Yardsticks(NamedTuple):
 
 
 def yardsticks(
-    returns: np.ndarray, weights: np.ndarray | None, window: int, expanding: bool = False
+    returns: np.ndarray,
+    weights: np.ndarray | None,
+    window: int,
+    expanding: bool = False,
+    by_asset: bool = False,
 ) -> Yardsticks:
     """For a portfolio they bound what its parts could do together, whatever their correlation.
 
     The first origin is the end of the first window. `weights` has a row for each return.
+    `by_asset` is for a model in which a bad column, or one with gaps, spoils no other.
     """
-    table = np.asarray(returns, float).reshape(len(returns), -1)
+    given = np.asarray(returns, float).reshape(len(returns), -1)
+    table = np.nan_to_num(given) if by_asset else given
+    held = np.ones(1) if weights is None else weights[window - 1 :]
 
     def over(join: np.ufunc, values: np.ndarray, length: int = window) -> np.ndarray:
         return join.accumulate(values)[length - 1 :] if expanding else _moving(join, values, length)
 
     low, high, total = (over(join, table) for join in (np.minimum, np.maximum, np.add))
     count = np.arange(window, len(table) + 1)[:, None] if expanding else window
+    if by_asset:
+        count = np.maximum(over(np.add, np.isfinite(given).astype(float)), 1)
     centre = total / count
     squares = np.maximum(over(np.add, table**2) - total * centre, 0)
     deviation = np.sqrt(squares / np.maximum(count - 1, 1))
-    status = np.where((low == high).any(axis=1), Status.CONSTANT_WINDOW, Status.OK)
-    run, repeated = min(STALE_RUN, window), table[1:] == table[:-1]
+    constant = (low == high).all(axis=1) if by_asset else (low == high).any(axis=1)
+    status = np.where(constant, Status.CONSTANT_WINDOW, Status.OK)
+    if by_asset:
+        # A short history may well be calmer than the volatility that the fallback gives it.
+        little = (count < _SHORT_HISTORY) | (low == high)
+        deviation = np.maximum(deviation, little * np.median(deviation, axis=1, keepdims=True))
+    run, repeated = min(STALE_RUN, window), given[1:] == given[:-1]
     if repeated.sum() >= run - 1 > 0:
         ends_run = _moving(np.logical_and, repeated, run - 1)
-        stale = over(np.logical_or, ends_run, window - run + 1).any(axis=1)
+        stale = over(np.logical_or, ends_run, window - run + 1)
+        stale = (stale & (held != 0) if by_asset else stale).any(axis=1)
         status = np.maximum(status, stale * Status.STALE_DATA)
-    held = np.ones(1) if weights is None else weights[window - 1 :]
     largest = np.maximum(high - centre, centre - low)
     days = min(_RECENT_DAYS, window)
     recent = _moving(np.maximum, np.abs(table[window - days :]), days)

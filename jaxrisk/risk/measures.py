@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import TypeGuard
 
 import equinox as eqx
 import jax
@@ -10,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxrisk.distributions import Empirical, Law
+from jaxrisk.distributions.simulation import Simulation
 from jaxrisk.models import core
 from jaxrisk.models.core import Model, State
+from jaxrisk.risk.compounding import compounded
 from jaxrisk.risk.moments import sum_moments
 from jaxrisk.risk.request import Request, check_tail_paths
 from jaxrisk.runtime.batches import take
@@ -30,8 +33,46 @@ def predictive_law(
     model: Model, state: State, weights: Weights, request: Request, key: PRNGKeyArray
 ) -> Law:
     """The law of tomorrow's return on the series, or on the portfolio with these weights."""
+    if weights is not None and request.compound:
+        simulation = one_day_simulation(model, state, request, key)
+        return simulation.law(simulation.portfolio(weights))
     law = model.predict(state)
     return law if weights is None else law.portfolio(weights, key, request.paths)
+
+
+def one_day_simulation(
+    model: Model, state: State, request: Request, key: PRNGKeyArray
+) -> Simulation:
+    """The assets' returns tomorrow, of which a portfolio earns the weighted sum."""
+    simulation = model.predict(state).simulation(key, request.paths)
+    return simulation.mapped(lambda returns: compounded(returns, request.compound))
+
+
+def longer_simulation(
+    model: Model, state: State, request: Request, key: PRNGKeyArray, paths: int, x: core.Inputs
+) -> Simulation:
+    """Likewise for each of the request's horizons above one, along a leading axis."""
+
+    def totals(returns: Array) -> Array:
+        sums = [returns[:horizon].sum(axis=0) for horizon in request.longer_horizons]
+        return compounded(jnp.stack(sums), request.compound)
+
+    return core.simulation(model, state, key, request.horizons[-1], paths, x).mapped(totals)
+
+
+def _is_simulated(law: Law | None) -> TypeGuard[Empirical]:
+    """A portfolio's law with a `count` is made of past days, which are not a user's to add to."""
+    return isinstance(law, Empirical) and law.count is None
+
+
+def tail_risk(law: Law, request: Request) -> tuple[Array, Array]:
+    """A portfolio's VaR and ES at each level."""
+    if not _is_simulated(law):
+        return law.tail_risk(jnp.asarray(request.levels), request.upper)
+    # Selecting the tail of a simulation costs a small part of sorting it.
+    sign = -1 if request.upper else 1
+    var, es = lower_tail_risk(sign * law.values, request.levels)
+    return sign * var, sign * es
 
 
 def one_day_risk(
@@ -42,17 +83,15 @@ def one_day_risk(
 
     def measure(model: Model, state: State) -> tuple[Array, Array]:
         law = predictive_law(model, state, weights, request, key)
-        if weights is not None and isinstance(law, Empirical) and law.count is None:
-            # Selecting the tail of a simulation costs a small part of sorting it.
-            sign = -1 if request.upper else 1
-            var, es = (sign * a for a in lower_tail_risk(sign * law.values, request.levels))
-        else:
+        if weights is None:
             var, es = law.tail_risk(jnp.asarray(request.levels), request.upper)
+        else:
+            var, es = tail_risk(law, request)
         return var[None], es[None]
 
     law = None if weights is None else predictive_law(model, state, weights, request, key)
     simulated = isinstance(law, Empirical)
-    if isinstance(law, Empirical):
+    if _is_simulated(law):
         check_tail_paths(request.levels[0], len(law.values), "for a simulated portfolio")
     return _named(measure(model, state)) | _intervals(measure, model, state, simulated)
 
@@ -76,9 +115,10 @@ def multi_day_risk(
         return _named((jnp.full((len(horizons), len(request.levels)), jnp.nan),) * 2)
     sign = -1 if request.upper else 1
 
-    def simulate(model: Model, state: State, count: int) -> tuple[Array, Array]:
+    def simulate(model: Model, state: State, count: int) -> tuple[Array, Array | None]:
+        if weights is not None:
+            return longer_simulation(model, state, request, key, count, x).portfolio(weights), None
         paths = core.sample_paths(model, state, key, int(horizons[-1]), count, x)
-        paths = paths if weights is None else paths @ weights
         return jnp.stack([paths[:horizon].sum(axis=0) for horizon in horizons]), paths[0]
 
     def measure(model: Model, state: State, totals: Array) -> tuple[Array, Array]:
@@ -94,7 +134,7 @@ def multi_day_risk(
     totals, first = simulate(model, state, request.paths)
     found = _named(measure(model, state, totals))
     if moments:
-        found |= sum_moments(model, state, horizons, totals, first if weights is None else None)
+        found |= sum_moments(model, state, horizons, totals, first)
     return found | _intervals(of_alternative, model, state, simulated=True)
 
 

@@ -15,7 +15,9 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxrisk.errors import InputError, unknown
 from jaxrisk.parameters.inputs import Row
+from jaxrisk.runtime.batches import where
 from jaxrisk.window import Input, Window
+from jaxrisk_kernels.gaps import packed
 from jaxrisk_kernels.loops import scan
 
 # The decay is the rate at which this many autocovariances fall.
@@ -26,7 +28,7 @@ Future = dict[str, Float[Array, " day"]]
 
 
 class Outlook(NamedTuple):
-    """One input's Kalman filter, in its steady state."""
+    """One input's Kalman filter, in its steady state; for a portfolio, one for each asset."""
 
     mean: Scalar
     decay: Scalar
@@ -43,15 +45,33 @@ Outlooks = dict[str, Outlook]
 
 def outlooks(window: Window) -> Outlooks:
     """After the window's last date."""
-    return {name: _outlook(x, window) for name, x in (window.inputs or {}).items()}
+    return {
+        name: _outlook(x, window) if x.values.ndim == 1 else _by_asset(x, window)
+        for name, x in (window.inputs or {}).items()
+    }
+
+
+def _by_asset(x: Input, window: Window) -> Outlook:
+    def of_asset(values: Float[Array, " time"]) -> Outlook:
+        seen = jnp.isfinite(values) & window.valid
+        own = Window.of(packed(values, seen), count=jnp.maximum(seen.sum(dtype=jnp.int32), 1))
+        return _outlook(Input(own.values, own.mean, own.variance), own)
+
+    return jax.vmap(of_asset, 1)(x.values)
 
 
 def after(known: Outlooks, x: Row | None) -> Outlooks:
-    return {name: outlook.after((x or {})[name]) for name, outlook in known.items()}
+    """An asset that has no value on the date keeps its outlook."""
+    row = x or {}
+    return {n: where(jnp.isnan(row[n]), o, o.after(row[n])) for n, o in known.items()}
 
 
 def expected(known: Outlooks, days: int) -> Future:
-    return {n: o.mean + o.deviation * o.decay ** jnp.arange(days) for n, o in known.items()}
+    def path(outlook: Outlook) -> Array:
+        ahead = jnp.arange(days).reshape(-1, *[1] * outlook.decay.ndim)
+        return outlook.mean + outlook.deviation * outlook.decay**ahead
+
+    return {name: path(outlook) for name, outlook in known.items()}
 
 
 def _outlook(x: Input, window: Window) -> Outlook:
@@ -97,6 +117,7 @@ def with_scenario(future: Future, scenario: Any, variances: Collection[str]) -> 
             raise InputError(f"the scenario of {name!r} must be a finite number, or a list of them")
         if name in variances and (values < 0).any():
             raise InputError(f"the scenario of {name!r} is negative, but it adds to a variance")
-        days = np.arange(len(future[str(name)]))
-        result[str(name)] = jnp.asarray(values[np.minimum(days, len(values) - 1)])
+        shape = future[str(name)].shape  # a portfolio's assets all get the same values
+        path = values[np.minimum(np.arange(shape[0]), len(values) - 1)]
+        result[str(name)] = jnp.asarray(np.broadcast_to(path, shape[::-1]).T)
     return result

@@ -159,7 +159,7 @@ def _judged(
 ) -> np.ndarray:
     """Each horizon's status, by the checks of a backtest whose window is the whole sample."""
     held = None if weights is None else np.broadcast_to(weights, returns.shape)
-    facts = judging.yardsticks(returns, held, len(returns))
+    facts = judging.yardsticks(returns, held, len(returns), by_asset=core.takes_gaps(model))
     columns = {name: found[name][None] for name in ("var", "es")}
     columns |= {"mean": found["mean"][:1] / request.horizons[0], "status": np.array([status])}
     partial = None if core.has_law(model) else offered(model, request)

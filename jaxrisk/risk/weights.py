@@ -1,6 +1,7 @@
 """Portfolio weights, matched to the data's columns by name."""
 
 import contextlib
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,11 @@ import pandas as pd
 
 from jaxrisk.data.series.checks import label
 from jaxrisk.data.series.foreign import as_pandas, with_text_names
-from jaxrisk.errors import InputError, unknown
+from jaxrisk.errors import InputError, JaxriskWarning, unknown
+from jaxrisk.models.panels.data import listing
+
+# An asset with no return on so many dates in a row is taken to be delisted, until it has one.
+LONGEST_GAP = 10
 
 
 def weight_vector(weights: Any, returns: pd.Series | pd.DataFrame) -> np.ndarray | None:
@@ -28,15 +33,32 @@ def weight_path(weights: Any, returns: pd.DataFrame, first_origin: int) -> np.nd
 
     A dated row is set at that date's close, and holds from the next return until a later row.
     Columns that are left out have no weight. Weights need not sum to one, and may be negative.
+    Equal weights go to the assets that are trading, and any other weight on one that is not is
+    held as cash.
     """
+    if not (missing := returns.isna()).to_numpy().any():
+        return _given_path(weights, returns, first_origin)
+    trading = (~missing).rolling(LONGEST_GAP, min_periods=1).sum().to_numpy() > 0
+    if weights is None:
+        return trading / trading.sum(axis=1, keepdims=True)
+    path = _given_path(weights, returns, first_origin)
+    if (idle := ((path != 0) & ~trading)[first_origin:].any(axis=0)).any():
+        warnings.warn(
+            f"a weight counts as cash while its asset has had no return for {LONGEST_GAP} dates: "
+            f"{listing(returns.columns[idle])}",
+            JaxriskWarning,
+            stacklevel=5,
+        )
+    return np.where(trading, path, 0.0)
+
+
+def _given_path(weights: Any, returns: pd.DataFrame, first_origin: int) -> np.ndarray:
     columns, weights = list(returns.columns), _plain(weights)
     if weights is None:
         weights = dict.fromkeys(columns, 1 / len(columns))
     if not isinstance(weights, Mapping | pd.Series | pd.DataFrame):
         if np.asarray(weights, object).shape != (len(columns),):
-            raise InputError(
-                f"give weights by column name, or one for each of {', '.join(columns)}"
-            )
+            raise InputError(f"give weights by column name, or one for each of {listing(columns)}")
         weights = dict(zip(columns, weights, strict=True))
     if isinstance(weights, pd.DataFrame):
         table = _by_column(weights, columns)

@@ -49,7 +49,8 @@ def run_backtest(
         forecasts, fits = (
             pa.concat_tables(t, promote_options="permissive") for t in zip(*pairs, strict=True)
         )
-        return Run(manifest | {"complete": True}, (forecasts, fits))
+        more = [] if (contributions := tables.contributions()) is None else [contributions]
+        return Run(manifest | {"complete": True}, (forecasts, fits, *more))
     _sweep_into(out, manifest, work.jobs, work.names, devices, hosts, progress)
     run = open_run(out)
     if hosts.index == 0 and not (out / _REPORT).exists():
@@ -132,6 +133,8 @@ def _sweep_into(
             directory.write_tables(
                 out, ((_arrow(f), fits, summarise(f, side=side)) for f, fits in tables)
             )
+            if (contributions := tables.contributions()) is not None:
+                directory.write_contributions(out, contributions)
             (out / _REPORT).unlink(missing_ok=True)  # it shows the tables that were just replaced
             directory.write_manifest(out, manifest | {"complete": True})
         hosts.wait("written")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk.models import core
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.rolling import guards
 from jaxrisk.rolling.plan import Block, Job
@@ -69,7 +70,8 @@ class BlockData:
         self._series = jax.device_put((_joined(values, starts, sizes, room), inputs or None))
         self._facts, self._weights = [], []
         for held in zip(*(each.positions.values() for each in sources), strict=True):
-            facts = [guards.yardsticks(y, w, settings) for y, w in zip(values, held, strict=True)]
+            pairs, by_asset = zip(values, held, strict=True), core.takes_gaps(job.group.first_stage)
+            facts = [guards.yardsticks(y, w, settings, by_asset) for y, w in pairs]
             joined = (_joined(arrays, first, origins) for arrays in zip(*facts, strict=True))
             self._facts.append(guards.Yardsticks(*joined))
             weights = (

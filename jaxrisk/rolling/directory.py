@@ -142,8 +142,8 @@ def check_same_run(path: Path, manifest: dict[str, Any], sources: Sequence[Sourc
 def _difference(
     stored: dict[str, Any], wanted: dict[str, Any], sources: Sequence[Source]
 ) -> str | None:
-    for name, value in wanted["settings"].items():
-        if stored["settings"].get(name) != value:
+    for name in [*wanted["settings"], "compound", "contributions"]:
+        if stored["settings"].get(name) != (value := wanted["settings"].get(name)):
             return f"its {name} is {stored['settings'].get(name)}, not {value}"
     for kind in ("models", "series"):
         old, new = (
@@ -190,6 +190,11 @@ def exclusively(path: Path) -> Iterator[None]:
 def write_manifest(path: Path, manifest: dict[str, Any]) -> None:
     with written_atomically(path / MANIFEST) as temporary:
         temporary.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+
+
+def write_contributions(path: Path, table: pa.Table) -> None:
+    with written_atomically(path / "contributions.parquet") as temporary:
+        pq.write_table(table, temporary)
 
 
 def write_tables(path: Path, tables: Iterable[tuple[pa.Table, pa.Table, pd.DataFrame]]) -> None:

@@ -9,8 +9,10 @@ from jaxrisk.rolling.plan import Settings
 from jaxrisk.status import Status
 
 
-def yardsticks(returns: np.ndarray, weights: np.ndarray | None, settings: Settings) -> Yardsticks:
-    return judging.yardsticks(returns, weights, settings.window, settings.expanding)
+def yardsticks(
+    returns: np.ndarray, weights: np.ndarray | None, settings: Settings, by_asset: bool = False
+) -> Yardsticks:
+    return judging.yardsticks(returns, weights, settings.window, settings.expanding, by_asset)
 
 
 def judge(

@@ -41,7 +41,7 @@ class Settings:
 
     def describe(self) -> dict[str, Any]:
         plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return plain | dataclasses.asdict(plain.pop("request")) | {"method": self.method.describe()}
+        return plain | plain.pop("request").describe() | {"method": self.method.describe()}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import pandas as pd
 
-from jaxrisk.data.series.checks import as_many, as_table, check_varies
+from jaxrisk.data.series.checks import as_many, check_varies
 from jaxrisk.data.series.inputs import by_series, warn_of_constant_windows
 from jaxrisk.errors import InputError, JaxriskWarning
-from jaxrisk.inference.checks import check_columns, check_fixed, check_length, checked_inputs
+from jaxrisk.inference.checks import check_fixed, check_length, checked_inputs, for_portfolio
 from jaxrisk.inference.methods.base import Method
-from jaxrisk.inference.methods.names import Candidate
+from jaxrisk.inference.methods.names import Candidate, for_size
 from jaxrisk.models import Model, core
+from jaxrisk.models.panels.data import portfolio_table, table_shape
 from jaxrisk.parameters.inputs import for_inputs, takes_inputs
 from jaxrisk.risk.measures import offered
 from jaxrisk.risk.weights import named_portfolios, weight_path
@@ -56,16 +57,18 @@ def prepared(
     if len(set(map(core.has_assets, models))) > 1:
         raise InputError("portfolio models and models of one series need separate backtests")
     if core.has_assets(models[0]):
-        sources, too_short = (
-            [_portfolios(as_table(data).iloc[kept], weights, settings.window)],
-            list[str](),
-        )
-        models = [core.for_columns(model, list(sources[0].returns)) for model in models]
+        candidates = [for_size(each, settings.window, table_shape(data)[1]) for each in candidates]
+        models = [each.model for each in candidates]
+        table = portfolio_table(data, models).iloc[kept]
+        _check_window("the table", len(table), settings.window)
+        models, own = for_portfolio(models, table, inputs)
+        sources, too_short = [_portfolios(table, own, weights, settings.window)], list[str]()
     elif weights is not None:
         raise InputError(
             f"weights need a portfolio model, such as 'dcc-gjr-std'; got {models[0].name}"
         )
     else:
+        settings.request.check_for_one_series()
         models, sources, too_short = _usable_series(models, data, inputs, settings, kept)
     request = settings.request
     models = [core.for_levels(model, request.levels, request.upper) for model in models]
@@ -147,9 +150,9 @@ def _usable_series(
     return models, sources, [name for name, y in usable.items() if len(y) < settings.window]
 
 
-def _portfolios(table: pd.DataFrame, weights: Any, window: int) -> Source:
-    _check_window("the table", len(table), window)
-    check_columns(table)
+def _portfolios(
+    table: pd.DataFrame, inputs: pd.DataFrame | None, weights: Any, window: int
+) -> Source:
     portfolios = named_portfolios(weights)
     held = {name: weight_path(each, table, window - 1) for name, each in portfolios.items()}
-    return Source(next(iter(held)) if len(held) == 1 else "assets", table, dict(held))
+    return Source(next(iter(held)) if len(held) == 1 else "assets", table, dict(held), inputs)

@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Integer, PRNGKeyArray
 from jaxrisk.models import core
 from jaxrisk.models.core import Model, State
 from jaxrisk.risk import outlook
+from jaxrisk.risk.compounding import compounded
+from jaxrisk.risk.contributions import contributions
 from jaxrisk.risk.measures import Measures, multi_day_risk, one_day_risk, predictive_law
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling import scores
@@ -75,6 +77,10 @@ def forecast_rows(
             x = outlook.expected(known, request.horizons[-1])
             return multi_day_risk(model, state, weights, request, key, x)
 
+        def by_asset(model: Model, state: State, known: outlook.Outlooks, weights: Array) -> Array:
+            x = outlook.expected(known, request.horizons[-1])
+            return contributions(model, state, weights, request, key, x)
+
         columns, risk, after, code = eqx.filter_vmap(tomorrow)(
             models, states, days, weights, windows
         )
@@ -83,6 +89,9 @@ def forecast_rows(
             risk = {
                 k: jnp.concatenate([risk[k], v], axis=1) if risk else v for k, v in longer.items()
             }
+        if request.contributions:
+            items = (models, states, outlooks, weights)
+            risk["contributions"] = map_live(by_asset, items, live, _at_once(request))
         carry = [after, outlook.after(outlooks, days.x), jnp.maximum(status, code)]
         return carry, columns | risk | {"status": status}
 
@@ -112,7 +121,10 @@ def _about_law(
     if not core.has_law(model):
         return dict.fromkeys(("mean", "volatility", "pit", "log_score"), jnp.nan)
     law = predictive_law(model, state, weights, task.request, key)
-    outcome = y if weights is None else y @ weights
+    # An asset without a return on the date earns nothing.
+    outcome = (
+        y if weights is None else compounded(jnp.nan_to_num(y), task.request.compound) @ weights
+    )
     columns: dict[str, ArrayLike] = {"mean": law.mean, "volatility": law.spread}
     columns |= {"pit": law.cdf(outcome), "log_score": law.logpdf(outcome)}
     return columns | (scores.sketch(law, outcome, window, weights) if task.crps else {})

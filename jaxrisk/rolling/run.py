@@ -18,6 +18,7 @@ from jaxrisk.rolling.manifest import SUMMARY_TABLE, read_manifest
 
 _ROWS_AT_ONCE = 500_000
 _SERIES_SHOWN = 5
+_TABLES = ("forecasts", "fits", "contributions")  # the last only if the run records it
 
 
 class Run:
@@ -34,7 +35,7 @@ class Run:
         (['ewma'], 2)
     """
 
-    def __init__(self, manifest: dict[str, Any], source: Path | tuple[pa.Table, pa.Table]) -> None:
+    def __init__(self, manifest: dict[str, Any], source: Path | tuple[pa.Table, ...]) -> None:
         self.manifest = manifest
         self.path = source if isinstance(source, Path) else None
         self.settings: dict[str, Any] = manifest["settings"]
@@ -88,7 +89,7 @@ class Run:
         if isinstance(self._source, Path):
             dataset = ds.dataset(self._source / f"{name}.parquet")
         else:
-            dataset = ds.dataset(self._source[name == "fits"])
+            dataset = ds.dataset(self._source[_TABLES.index(name)])
         tests = [ds.field(column) == value for column, value in equal.items() if value is not None]
         return dataset.to_table(
             columns, functools.reduce(lambda a, b: a & b, tests) if tests else None
@@ -118,6 +119,24 @@ class Run:
         return self._read(
             "forecasts", series=series, model=model, horizon=horizon, level=level
         ).to_pandas()
+
+    def contributions(
+        self, series: str | None = None, model: str | None = None, *, latest: bool = False
+    ) -> pd.DataFrame:
+        """Each held asset's `weight`, and its part of `var` and `es`, for every forecast.
+
+        `latest` keeps the last origin alone. A combination of models has no contributions.
+        """
+        if not self.settings.get("contributions"):
+            raise InputError(
+                "this run recorded no contributions; backtest a portfolio model with "
+                "contributions=True, or --contributions"
+            )
+        for kind, name, names in (("series", series, self.series), ("model", model, self.models)):
+            if name is not None:
+                check_choice(kind, name, names)
+        origin = pc.max(self._read("forecasts", ["origin"])["origin"]) if latest else None
+        return self._read("contributions", series=series, model=model, origin=origin).to_pandas()
 
     def parameters(self, model: str | None = None, series: str | None = None) -> pd.DataFrame:
         """One model's estimates on one series: a row for each refit, a column for each name."""

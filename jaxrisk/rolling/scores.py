@@ -15,7 +15,7 @@ _LEVELS = (np.arange(100) + 0.5) / 100
 def sketch(law: Law, outcome: Scalar, window: Window, weights: Array | None) -> dict[str, Array]:
     """The law's CDF and quantiles, and the outcome, in the window's standard units."""
     if weights is not None:
-        window = Window.of(window.values @ weights, window.init, window.count)
+        window = Window.of(jnp.nan_to_num(window.values) @ weights, window.init, window.count)
     centre, scale = window.mean, window.scale
     return {
         "sketch/cdf": law.cdf(centre + scale * jnp.asarray(_GRID, scale.dtype)),

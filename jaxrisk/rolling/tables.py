@@ -9,8 +9,10 @@ import pyarrow as pa
 
 from jaxrisk.data.series.checks import extended_index
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.risk.compounding import compounded
 from jaxrisk.risk.measures import offered
 from jaxrisk.risk.table import MEASURES
+from jaxrisk.rolling import assets
 from jaxrisk.rolling.combination import combined
 from jaxrisk.rolling.guards import carried_forward
 from jaxrisk.rolling.parts import Parts, forecast_key
@@ -47,6 +49,12 @@ class Tables:
                 yield self._finished(batch.forecast_table()), batch.fit_table()
                 batch = _Batch(self._order)
 
+    def contributions(self) -> pa.Table | None:
+        """Each asset's part of every forecast, if the run records that."""
+        if not self._settings.request.contributions:
+            return None
+        return assets.contribution_table(self._jobs, self._stores, self._order)
+
     def _add(self, batch: "_Batch", index: int, source: Source) -> None:
         settings, length = self._settings, len(source.returns)
         first_date = batch.first_date(source.returns.index, settings.request.horizons[-1])
@@ -55,6 +63,7 @@ class Tables:
         forecasts, fits = {}, {}
         for job, parts, names in zip(self._jobs, self._stores, self._names, strict=True):
             results = parts.results(index, length)
+            assets.note_fallbacks(job, source, results["parameters"])
             for m, model in enumerate(job.group.models):
                 for p, position in enumerate(source.positions):
                     rows = _forecast_rows(
@@ -172,13 +181,16 @@ def _frame(
     """What every model's rows have in common. They run by origin, then horizon, then level."""
     horizons, levels = np.array(settings.request.horizons), np.array(settings.request.levels)
     values = source.returns.to_numpy()
+    if weights is not None:
+        values = np.nan_to_num(values)  # an asset without a return on a date earns nothing
     origins = np.arange(settings.window - 1, len(values))
     padded = np.concatenate([values, np.full((horizons[-1], *values.shape[1:]), np.nan)])
     total, realized = np.zeros_like(values[origins]), []
     for day in range(1, horizons[-1] + 1):
         total = total + padded[origins + day]
         if day in horizons:
-            realized.append(total if weights is None else (total * weights[origins]).sum(axis=1))
+            earned = compounded(total, settings.request.compound)
+            realized.append(earned if weights is None else (earned * weights[origins]).sum(axis=1))
     origin = (first_date + origins).repeat(len(horizons) * len(levels))
     horizon = np.tile(horizons.repeat(len(levels)), len(origins))
     return {

@@ -15,7 +15,9 @@ from jaxrisk.distributions.copulas.elliptical import GaussianCopula, TCopula, t_
 from jaxrisk.distributions.copulas.family import CopulaLaw
 from jaxrisk.distributions.empirical import Empirical
 from jaxrisk.distributions.law import Law, LocationScale
+from jaxrisk.distributions.simulation import Simulation
 from jaxrisk.distributions.symmetric import Normal, StudentT
+from jaxrisk.distributions.tail_moments import TailMoments, linear_tail_moments
 from jaxrisk_kernels import correlation
 
 Vector = Float[Array, " asset"]
@@ -61,10 +63,15 @@ class JointLaw(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Vector:
         return self.each(margins.outcome, self.copula.sample(key))
 
-    def portfolio(self, weights: Vector, key: PRNGKeyArray, paths: int) -> Empirical:
+    def _draws(self, key: PRNGKeyArray, paths: int) -> Float[Array, "asset path"]:
         scores = jax.vmap(self.copula.sample, out_axes=1)(jax.random.split(key, paths))
-        draws = self.each(lambda law, z: margins.look_up(margins.quantile_table(law), z), scores)
-        return Empirical(weights @ draws)
+        return self.each(lambda law, z: margins.look_up(margins.quantile_table(law), z), scores)
+
+    def simulation(self, key: PRNGKeyArray, paths: int) -> Simulation:
+        return Simulation.of(self._draws(key, paths).T)
+
+    def portfolio(self, weights: Vector, key: PRNGKeyArray, paths: int) -> Empirical:
+        return Empirical(weights @ self._draws(key, paths))
 
     def as_copula(self) -> "JointLaw":
         return self
@@ -121,6 +128,23 @@ class EllipticalLaw(eqx.Module):
         exposure = weights * self.spread
         variance = jnp.maximum(exposure @ self.correlation @ exposure, 0)
         return LocationScale(self._shock, weights @ self.mean, jnp.sqrt(variance))
+
+    def simulation(self, key: PRNGKeyArray, paths: int) -> Simulation:
+        factor = self.spread[:, None] * jnp.linalg.cholesky(self.correlation)
+
+        def draw(key: PRNGKeyArray, count: int) -> Float[Array, "path asset"]:
+            normal_key, radius_key = jax.random.split(key)
+            moves = jax.random.normal(normal_key, (count, len(factor)), factor.dtype) @ factor.T
+            if self.nu is not None:
+                radius = jax.vmap(t_radius, (0, None))(jax.random.split(radius_key, count), self.nu)
+                moves *= radius[:, None] * jnp.sqrt(1 - 2 / self.nu)
+            return self.mean + moves
+
+        return Simulation.drawn(draw, key, paths, len(factor))
+
+    def tail_moments(self, weights: Vector, var: Scalar, upper: bool) -> TailMoments:
+        covariance = self.spread * (self.correlation @ (weights * self.spread))
+        return linear_tail_moments(self._shock, self.mean, covariance, weights, var, upper)
 
     @property
     def copula(self) -> CopulaLaw:

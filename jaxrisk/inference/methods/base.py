@@ -64,6 +64,10 @@ class Method(metaclass=_CheckingSettings):
     def fit(self, model: Model, sample: Sample, devices: Devices) -> Fit:
         """Estimate once, with all that a single fit reports."""
 
+    def adapted(self, model: Model) -> Model:
+        """The form of the model that this method estimates."""
+        return model
+
     def chain_days(self, usual: int, for_the_model: int) -> int:
         """For how many days of daily refits each window starts from the one before."""
         return for_the_model

@@ -40,7 +40,7 @@ class PriorSettings(Method):
         if not core.has_posterior(model):
             raise InputError(
                 f"{model.name} is fitted in two steps, so it has no posterior; use method 'mle' or "
-                "'em', and a bootstrap for intervals"
+                "'em'" + ", and a bootstrap for intervals" * (not core.takes_gaps(model))
             )
         if not 0 <= self.stickiness < float("inf"):
             raise InputError(f"stickiness must be zero or more; got {self.stickiness!r}")

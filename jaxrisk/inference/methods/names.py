@@ -2,24 +2,28 @@
 
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict
 
-from jaxrisk.errors import InputError, check_choice, unknown
+from jaxrisk.errors import InputError, JaxriskWarning, check_choice, unknown
 from jaxrisk.inference.families import load_family
 from jaxrisk.inference.methods.base import Method, Paired
 from jaxrisk.inference.methods.bootstrap import Bootstrap
+from jaxrisk.inference.methods.composite import Composite
 from jaxrisk.inference.methods.mle import EM, MLE
 from jaxrisk.inference.methods.mode import MAP
 from jaxrisk.inference.methods.nuts import NUTS
 from jaxrisk.inference.methods.pooled import Pooled
 from jaxrisk.inference.methods.ram import RAM
 from jaxrisk.inference.methods.smc import SMC
-from jaxrisk.models import Model, as_model
+from jaxrisk.models import Model, as_model, core
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MLE, EM, MAP, NUTS, RAM, SMC)}
 _OF_THE_BOOTSTRAP = ("bootstrap", "design", "interval")
-METHODS[Pooled.name] = Pooled
+METHODS |= {Pooled.name: Pooled, Composite.name: Composite}
+# Above the first number of assets, DCC's full likelihood is slow; above the second, too slow.
+_SEVERAL_ASSETS, _MANY_ASSETS = 20, 50
 
 ModelSpec = str | Model | Paired
 
@@ -94,8 +98,25 @@ def candidates(
         load_family(model)
         names = stray if isinstance(own, Method) else names | stray
         settings = {name: value for name, value in options.items() if name in names}
-        result.append(Candidate(model, as_method(chosen, settings), own is not None))
+        built = as_method(chosen, settings)
+        result.append(Candidate(built.adapted(model), built, own is not None))
     return result
+
+
+def for_size(candidate: Candidate, days: int, assets: int) -> Candidate:
+    """The composite likelihood where the full one has too few days; a note where that is slow."""
+    model, method, _ = candidate
+    if assets <= _SEVERAL_ASSETS or type(method) is not MLE or core.takes_gaps(model):
+        return candidate
+    if (form := core.composite(model)) is None:
+        return candidate
+    if assets > _MANY_ASSETS and days < 2 * assets:
+        note = f"{days:,} days are too few for the full likelihood, so the method is composite"
+        candidate = Candidate(form, Composite(**vars(method)), True)
+    else:
+        note = "the full likelihood's cost grows with their cube; method composite is far faster"
+    warnings.warn(f"{model.name} of {assets:,} assets: {note}", JaxriskWarning, stacklevel=4)
+    return candidate
 
 
 def _kind(method: str | Method) -> type[Method]:

@@ -202,7 +202,7 @@ class Fit(SamplePaths, Forecasts):
         if self._source is not None:
             facts["estimated on"] = Fit._facts(self._source)["returns"]
         if self.inputs is not None:
-            facts["inputs"] = ", ".join(self.inputs)
+            facts["inputs"] = ", ".join(self.inputs.columns.unique(0))
         if not core.has_law(self.model):
             losses = (f"{loss:.6g} at {level:g}" for level, loss in self.loss.items())
             return facts | {"mean loss": ", ".join(losses)}

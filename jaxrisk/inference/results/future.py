@@ -17,6 +17,7 @@ from jaxrisk.inference.results.base import Estimated
 from jaxrisk.models import core
 from jaxrisk.parameters.inputs import variance_inputs
 from jaxrisk.risk import outlook
+from jaxrisk.risk.contributions import contributions
 from jaxrisk.risk.measures import offered, return_levels
 from jaxrisk.risk.request import Request, check_simulation
 from jaxrisk.risk.table import forecast_table
@@ -28,6 +29,7 @@ from jaxrisk.status import Status
 from jaxrisk.window import Window
 
 _return_levels, _sample_paths = compiled(return_levels), compiled(core.sample_paths)
+_contributions = compiled(contributions)
 
 
 @compiled
@@ -54,6 +56,7 @@ class Forecasts(Estimated):
         paths: int = 100_000,
         seed: int | None = None,
         scenario: Any = None,
+        compound: str | None = None,
     ) -> pd.DataFrame:
         """VaR and ES of the return over the next days, with a row for each horizon and level.
 
@@ -70,14 +73,52 @@ class Forecasts(Estimated):
             paths, seed: The number of simulated paths, and what fixes them.
             scenario: The inputs at the close of each day to come, by name: a number or a list,
                 whose last value lasts. Inputs that are left out decay towards their means.
+            compound: "percent" or "decimal", the unit of log returns. The forecast is then of the
+                exact simple return of a portfolio that is bought and held.
         """
-        request = Request.checked(levels, horizons, side, paths)
-        vector = weight_vector(weights, self.returns)
+        request = Request.checked(levels, horizons, side, paths, compound)
+        if (vector := weight_vector(weights, self.returns)) is None:
+            request.check_for_one_series()
         if not core.has_law(self.template):
             self._check_offered(request)
         x = self._future_inputs(request.horizons[-1], scenario)
         key, status = self._key(seed), Status[self.status.upper()]
         return forecast_table(self.model, self.state, vector, request, key, x, self.returns, status)
+
+    @in_float64
+    def contributions(
+        self,
+        level: float = 0.025,
+        horizon: int = 1,
+        side: str = "long",
+        *,
+        weights: Any = None,
+        paths: int = 100_000,
+        seed: int | None = None,
+        scenario: Any = None,
+        compound: str | None = None,
+        smooth: bool = True,
+    ) -> pd.DataFrame:
+        """Each asset's Euler contribution to a portfolio's `var` and `es`.
+
+        A contribution is the asset's weight times the measure's derivative in that weight. They
+        add up to what `forecast` gives for the same arguments, and a hedge has the other sign.
+
+        Args:
+            smooth: Where VaR is one of many outcomes, share it out by the outcomes near it. False
+                gives its exact derivative, which rests on one or two outcomes.
+        """
+        if np.ndim(level) or np.ndim(horizon):
+            raise InputError("contributions take one level and one horizon; call once for each")
+        request = Request.checked(level, horizon, side, paths, compound, True)
+        if not core.has_assets(self.template):
+            request.check_for_one_series()
+        vector, x = weight_vector(weights, self.returns), self._future_inputs(horizon, scenario)
+        parts = _contributions(
+            self.model, self.state, vector, request, self._key(seed), x, bool(smooth)
+        )
+        assets = self.returns.columns.rename("asset")
+        return pd.DataFrame(np.asarray(parts)[:, 0, 0].T, assets, ["var", "es"])
 
     @in_float64
     def news_impact(self, shocks: Sequence[float] | None = None) -> pd.Series:

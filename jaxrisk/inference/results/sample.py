@@ -25,12 +25,11 @@ class Sample:
     returns: Any  # a Series, or a DataFrame for a portfolio model
     init: str
     seed: int
-    inputs: pd.DataFrame | None = None
+    inputs: pd.DataFrame | None = None  # for a portfolio, with columns by input and asset
 
     @functools.cached_property
     def window(self) -> Window:
-        columns = () if self.inputs is None else self.inputs.items()
-        inputs = {str(name): Input(*_with_moments(column.to_numpy())) for name, column in columns}
+        inputs = {name: Input(*_with_moments(x)) for name, x in input_arrays(self.inputs).items()}
         values, mean, variance = _with_moments(self.returns.to_numpy())
         return Window(values, None, mean, variance, self.init, inputs or None)
 
@@ -51,6 +50,13 @@ class Sample:
 
     def workload(self) -> Workload:
         return Workload(Devices(1), 1, self.returns.shape, self.seed, None)
+
+
+def input_arrays(inputs: pd.DataFrame | None) -> dict[str, np.ndarray]:
+    """Each input's values by date, and for a portfolio by asset."""
+    return (
+        {} if inputs is None else {str(n): inputs[n].to_numpy() for n in inputs.columns.unique(0)}
+    )
 
 
 def _with_moments(values: np.ndarray) -> tuple[Any, Any, Any]:

@@ -34,8 +34,15 @@ def model_and_data(model: Model, sample: Sample) -> dict[str, Any]:
         "seed": sample.seed,
         "index": _index_record(returns.index),
         "returns": columns_of(returns),
-        "inputs": None if sample.inputs is None else columns_of(sample.inputs),
+        "inputs": None if sample.inputs is None else _inputs_record(sample.inputs),
     }
+
+
+def _inputs_record(inputs: pd.DataFrame) -> dict[str, Any]:
+    """By name; and for a portfolio, within that by asset."""
+    if inputs.columns.nlevels == 1:
+        return columns_of(inputs)
+    return {name: columns_of(inputs[name]) for name in inputs.columns.unique(0)}
 
 
 def plain(value: Any) -> Any:

@@ -40,6 +40,14 @@ from jaxrisk.models.core.measurement import (
     scores_inputs,
 )
 from jaxrisk.models.core.model import Model, Search
+from jaxrisk.models.core.portfolios import (
+    HasCompositeForm,
+    SimulatesInBatches,
+    TakesGaps,
+    composite,
+    simulation,
+    takes_gaps,
+)
 from jaxrisk.models.core.regimes import (
     HasRegimes,
     WeighsByRegime,
@@ -95,6 +103,7 @@ __all__ = [
     "Day",
     "Echoes",
     "HasAlternatives",
+    "HasCompositeForm",
     "HasRegimes",
     "InputKey",
     "Inputs",
@@ -110,8 +119,10 @@ __all__ = [
     "Search",
     "Seeded",
     "SeveralAssets",
+    "SimulatesInBatches",
     "Staged",
     "State",
+    "TakesGaps",
     "WeighsByRegime",
     "Wrapper",
     "absorb",
@@ -121,6 +132,7 @@ __all__ = [
     "check_part",
     "completed",
     "completing",
+    "composite",
     "conditioning",
     "drawn_inputs",
     "failed_unless_finite",
@@ -158,9 +170,11 @@ __all__ = [
     "scores_each_date",
     "scores_inputs",
     "seed",
+    "simulation",
     "singles_out",
     "standardised_residuals",
     "step",
+    "takes_gaps",
     "update",
     "update_in_regime",
 ]

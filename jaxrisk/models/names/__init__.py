@@ -33,6 +33,10 @@ def _parse(name: str) -> Model:
     """The larger families are imported only for a name that needs them."""
     if "@" in name:
         raise InputError("a method after @ is for fit, backtest and select; leave it out here")
+    if name.partition("-")[0] == "fhs":
+        from jaxrisk.models.panels.historical import FilteredSimulation
+
+        return FilteredSimulation(name[4:]) if "-" in name else FilteredSimulation()
     if series.names_two_steps(name):
         from jaxrisk.models.copulas.names import parse_two_step_model
 
@@ -47,8 +51,10 @@ def _parse(name: str) -> Model:
 def defined_by_name(model: Model, columns: Sequence[str]) -> bool:
     """Whether the model's name alone would build it again, for data with these columns."""
     try:
-        rebuilt = core.for_columns(as_model(model.name.partition("@")[0]), columns)
-        rebuilt = for_inputs(rebuilt, input_names(model), model.name)
+        rebuilt = as_model(model.name.partition("@")[0])
+        if core.takes_gaps(model):
+            rebuilt = core.composite(rebuilt) or rebuilt
+        rebuilt = core.for_columns(for_inputs(rebuilt, input_names(model), model.name), columns)
         return bool(eqx.tree_equal(rebuilt.named(""), model.named("")))
     except InputError:
         return False

@@ -109,7 +109,8 @@ def names_two_steps(name: str) -> bool:
 
 
 def names_portfolio(name: str) -> bool:
-    return names_two_steps(name) or bool(re.search(r"fhmv|factor|mvnormal", name.lower()))
+    pattern = r"fhmv|factor|mvnormal|^\s*fhs(-|\s*$)"
+    return names_two_steps(name) or bool(re.search(pattern, name.lower()))
 
 
 def parse_series_model(name: str) -> Model:

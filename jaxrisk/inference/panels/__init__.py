@@ -1,0 +1,3 @@
+"""Estimation of portfolio models that take gaps. Importing the modules registers them."""
+
+from jaxrisk.inference.panels import estimator, result  # noqa: F401

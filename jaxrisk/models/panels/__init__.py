@@ -1,0 +1,1 @@
+"""Portfolio models for any number of assets, whose returns may have gaps."""
