@@ -1,0 +1,145 @@
+"""Composite DCC on simulated assets: its estimates, its speed and its memory.
+
+    python benchmarks/portfolios.py [speed] [scaling] [recovery] [contributions]
+
+By default it runs speed and scaling, which take about two minutes together. Times are processor
+time on one core, after compilation.
+"""
+
+import argparse
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import WINDOW, arch_fit, hardware, in_child, pin, sp500
+from portfolios_data import TRUTH, simulated
+
+import jaxrisk
+
+ASSETS, MANY_ASSETS = 200, 2000
+REFITS = 64  # two whole chains, so that their cold starts count in full
+
+
+def processor_time(work: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.process_time()
+    return work(), time.process_time() - started
+
+
+def cold_arch_fit() -> float:
+    y = sp500()
+    arch_fit(y[:WINDOW])
+    starts = range(0, len(y) - WINDOW, 80)
+    return processor_time(lambda: [arch_fit(y[s : s + WINDOW]) for s in starts])[1] / len(starts)
+
+
+def speed() -> None:
+    table, yardstick = simulated(ASSETS, WINDOW + REFITS - 1), cold_arch_fit()
+    print(
+        f"A daily refit of {ASSETS} assets with its forecast; arch takes {yardstick * 1e3:.1f} ms"
+    )
+    for model in ("dcc@composite", "fhs"):
+
+        def backtest(model: str = model) -> jaxrisk.Run:
+            return jaxrisk.backtest(model, table, WINDOW)
+
+        first = processor_time(backtest)[1]
+        run, seconds = processor_time(backtest)
+        each = seconds / len(run.fits)
+        print(
+            f"  {model}: {each * 1e3:.1f} ms, or {each / yardstick:.2f} cold arch fits; compiling "
+            f"{first - seconds:.0f} s; statuses {run.fits['status'].value_counts().to_dict()}"
+        )
+
+
+def one_fit(assets: int) -> dict[str, Any]:
+    table = simulated(assets, WINDOW)
+
+    def work() -> pd.DataFrame:
+        return jaxrisk.fit("dcc", table, method="composite").forecast()
+
+    first = processor_time(work)[1]
+    forecast, seconds = processor_time(work)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return {"first": first, "seconds": seconds, "peak": peak, "status": forecast["status"][0]}
+
+
+def scaling() -> None:
+    print("A fit with its forecast, each in a process of its own with no stored program")
+    few, many = (in_child(__file__, ["--fit", size]) for size in (ASSETS, MANY_ASSETS))
+    for size, found in ((ASSETS, few), (MANY_ASSETS, many)):
+        print(
+            f"  {size:,} assets: {found['seconds']:.2f} s, or {found['first']:.1f} s with "
+            f"compiling; peak {found['peak']:.2f} GB; {found['status']}"
+        )
+    ratios = (many[name] / few[name] for name in ("seconds", "first"))
+    print("  ratio {:.1f}, or {:.1f} with compiling".format(*ratios))
+
+
+def recovery(samples: int = 10) -> None:
+    names = list(TRUTH)
+    for days in (WINDOW, 4 * WINDOW):
+        fits = (jaxrisk.fit("dcc@composite", simulated(ASSETS, days, s)) for s in range(samples))
+        found = pd.DataFrame([fit.params[names] for fit in fits])
+        table = pd.DataFrame({"truth": TRUTH, "mean": found.mean(), "deviation": found.std()})
+        print(f"{samples} samples of {ASSETS} assets and {days:,} days\n{table.round(4)}")
+    gaps = []
+    for seed in range(samples):
+        full, pairs = (
+            jaxrisk.fit("dcc", simulated(5, WINDOW, seed), m) for m in ("mle", "composite")
+        )
+        gaps.append(((pairs.params - full.params) / full.std_errors())[names].abs())
+    sizes = pd.DataFrame(gaps)
+    table = pd.DataFrame(
+        {"mean": sizes.mean(), "largest": sizes.max(), "within one": (sizes < 1).sum()}
+    )
+    print(f"{samples} samples of five: composite less full, in standard errors of the full")
+    print(table.round(2))
+
+
+def contributions() -> None:
+    print("Contributions at 2.5%: the error of their sum, and the largest against differences")
+    table, weights = simulated(5, WINDOW), np.array([0.5, -0.3, 0.4, 0.2, 0.2])
+    for model in ("dcc", "dcc@composite", "ms2-fhmv1", "fhs", "copula-t"):
+        fit = jaxrisk.fit(model, table)
+
+        def risk(weights: np.ndarray, fit: jaxrisk.Fit = fit) -> np.ndarray:
+            return fit.forecast(0.025, weights=list(weights))[["var", "es"]].to_numpy()[0]
+
+        def differences(step: float) -> np.ndarray:
+            moves = step * np.diag(weights)
+            return np.array([risk(weights + d) - risk(weights - d) for d in moves]) / (2 * step)
+
+        usual, exact = (fit.contributions(weights=list(weights), smooth=s) for s in (True, False))
+        total = np.abs(usual.sum().to_numpy() - risk(weights)).max()
+        narrow = np.abs(exact.to_numpy() - differences(1e-6)).max()
+        wide = np.abs(usual.to_numpy() - differences(0.2))[:, 0].max() / abs(risk(weights)[0])
+        print(
+            f"  {model}: sum {total:.0e}; smooth=False {narrow:.0e}; the default VaR parts against "
+            f"steps of 20%, {wide:.1%} of VaR"
+        )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (speed, scaling, recovery, contributions)}
+    parser = argparse.ArgumentParser(description="Measure composite DCC on simulated assets.")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    parser.add_argument("--fit", type=int, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    pin()
+    if args.fit:
+        print(json.dumps(one_fit(args.fit)))
+        return
+    if unknown := set(args.parts) - set(parts):
+        sys.exit(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
+    print(f"One core of {hardware()}")
+    for name in args.parts or ["speed", "scaling"]:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
