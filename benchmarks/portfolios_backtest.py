@@ -1,6 +1,6 @@
 """Backtest an equally weighted and a long-short portfolio of real stocks, by each kind of model.
 
-    python benchmarks/portfolios_backtest.py FILE [--returns] [--days 3000] [--refit-every 20]
+    python benchmarks/portfolios_backtest.py FILE [--returns] [--days 2500] [--refit-every 25]
 
 FILE holds prices, or with --returns log returns, for several stocks. The long-short portfolio
 holds the first, third, ... columns long and the others short, each side with a total of one.
@@ -33,8 +33,8 @@ def main() -> None:
     add = parser.add_argument
     add("file", metavar="FILE")
     add("--returns", action="store_const", const=True, help="the file holds log returns")
-    add("--days", type=int, default=3000, help="forecasts, which end with the data")
-    add("--refit-every", type=int, default=20)
+    add("--days", type=int, default=2500, help="forecasts, which end with the data")
+    add("--refit-every", type=int, default=25)
     add("--model", action="append", help="portfolio models in place of the usual three")
     args = parser.parse_args()
     pin()
