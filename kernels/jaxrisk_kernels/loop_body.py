@@ -10,6 +10,7 @@ from jax.core import eval_jaxpr
 from jaxtyping import Array, Int, PyTree
 
 from jaxrisk_kernels.jaxprs import extracted, steady_part, trace
+from jaxrisk_kernels.kinks import with_safe_kinks
 from jaxrisk_kernels.repeats import without_repeats
 from jaxrisk_kernels.time_loop.loop import Loop
 
@@ -47,7 +48,7 @@ def traced_loop(step: Step, state: PyTree, xs: PyTree, count: Int[Array, ""] | N
 
     today = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), dated)
     traced = trace(typed_step, leaves, today)
-    jaxpr = without_repeats(traced.jaxpr, traced.constants)
+    jaxpr = with_safe_kinks(without_repeats(traced.jaxpr, traced.constants))
     values = dict(
         zip(jaxpr.invars, [*traced.constants, *leaves, *jax.tree.leaves(dated)], strict=True)
     )

@@ -13,6 +13,7 @@ from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import DropVar, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxrisk_kernels.jaxprs import trace
+from jaxrisk_kernels.kinks import with_safe_kinks
 
 Result = TypeVar("Result")
 
@@ -50,11 +51,10 @@ def without_repeats(jaxpr: Jaxpr, constants: Sequence[Any] = ()) -> Jaxpr:
 
 
 def sharing_work(function: Callable[[], Result]) -> Result:
-    """`function()`, a tree of arrays, with each distinct operation done once."""
+    """`function()`, a tree of arrays, with each distinct operation done once, and safe kinks."""
     jaxpr, constants, shapes = trace(function)
-    return jax.tree.structure(shapes).unflatten(
-        eval_jaxpr(without_repeats(jaxpr, constants), [], *constants)
-    )
+    jaxpr = with_safe_kinks(without_repeats(jaxpr, constants))
+    return jax.tree.structure(shapes).unflatten(eval_jaxpr(jaxpr, [], *constants))
 
 
 def _is_small_constant(variable: Any, value: Any) -> bool:

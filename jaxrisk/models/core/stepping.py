@@ -5,6 +5,7 @@ hide that difference from generic code.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from jaxrisk.parameters.inputs import Row, takes_inputs
 from jaxrisk.window import Window, input_values
 from jaxrisk_kernels.loops import scan
+from jaxrisk_kernels.repeats import sharing_work
 
 State: TypeAlias = Any  # a pytree of arrays
 Observation = Float[Array, "..."]
@@ -70,13 +72,21 @@ def seed(model: Any, state: State, y: Observation, x: Inputs = None) -> State:
 
 def begin(model: Any, window: Window) -> tuple[State, Day, Int[Array, ""] | None]:
     """The state after seeding, the dates still to come, and how many of those are real."""
-    skipped, state = conditioning(model, window.init), model.init(window)
+    skipped, state = conditioning(model, window.init), _when_traced(model.init, model, window)
     observations = model.prepared(window) if isinstance(model, PreparesData) else window.values
     days = Day(observations, input_values(window) if takes_inputs(model) else None)
     if skipped == 1:
-        state = seed(model, state, *jax.tree.map(lambda a: a[0], days))
+        first = jax.tree.map(lambda a: a[0], days)
+        state = _when_traced(lambda start: seed(model, start, *first), model, state)
     elif skipped:
         first = jax.tree.map(lambda a: a[:skipped], days)
         state = scan(lambda state, day: (seed(model, state, *day), None), state, first)[0]
     count = None if window.count is None else window.count - skipped
     return state, jax.tree.map(lambda a: a[skipped:], days), count
+
+
+def _when_traced(function: Callable[[Any], State], model: Any, argument: Any) -> State:
+    """`function(argument)`, made ready for differentiation if the model may be differentiated."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+        return sharing_work(lambda: function(argument))
+    return function(argument)
