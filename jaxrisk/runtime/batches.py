@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 # A lane is one item of a batch that a device computes side by side with others. With fewer lanes
-# than this, a CPU's compiler unrolls the loop over them instead of vectorising it.
+# than this, each costs a CPU more; below half of it, the compiler no longer vectorises over them.
 CPU_LANES = 64
+_ON_HOST = frozenset({np.ndarray, *np.sctypeDict.values()})
 
 
 def to_host(tree: PyTree) -> PyTree:
@@ -68,11 +69,16 @@ def map_live(function: Callable, rows: PyTree, live: Bool[Array, " row"], size: 
     )
 
 
+def library_of(*arrays: Any) -> Any:
+    """NumPy for arrays on the host, where `jax.numpy` would compile each operation."""
+    return np if _ON_HOST.issuperset(map(type, arrays)) else jnp
+
+
 def where(mask: Any, chosen: PyTree, other: PyTree) -> PyTree:
     """`jnp.where` on every array, with `mask` on the leading axes."""
 
     def pick(a: Any, b: Any) -> Any:
-        module = np if all(isinstance(x, np.ndarray) for x in (mask, a, b)) else jnp
-        return module.where(mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim)), a, b)
+        leading = mask.reshape(mask.shape + (1,) * (a.ndim - mask.ndim))
+        return library_of(mask, a, b).where(leading, a, b)
 
     return jax.tree.map(pick, chosen, other)

@@ -7,10 +7,11 @@ which takes longer than most fits. Here it is looked up by its arguments.
 import contextlib
 import dataclasses
 import functools
+import gc
 import logging
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -62,12 +63,18 @@ def compiled(function: Callable[..., Any], brief: bool = False) -> Callable[...,
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
+        program, arrays = prepared(*args)
+        if program is None:
+            return eqx.filter_jit(function)(*args)
+        return _filled(program.result, program.executable(*arrays))
+
+    def prepared(*args: Any) -> tuple[_Program | None, list]:
         check_not_forked()
         leaves, tree = jax.tree.flatten(args)
         arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
         debugging = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # type: ignore[attr-defined]
         if debugging or any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return eqx.filter_jit(function)(*args)
+            return None, arrays
         kinds = tuple(_kind(a) if isinstance(a, _ARRAYS) else (type(a), a) for a in leaves)
         device = jax.config.jax_default_device  # type: ignore[attr-defined]
         with jax.default_device(None):
@@ -78,8 +85,27 @@ def compiled(function: Callable[..., Any], brief: bool = False) -> Callable[...,
                 if device not in by_device:
                     by_device[device] = _program_for(device, by_device, function, args, key[:3])
         logger.debug("call of %s", function.__name__)
-        program = by_device[device]
-        return _filled(program.result, program.executable(*arrays))
+        return by_device[device], arrays
+
+    call.prepared = prepared  # type: ignore[attr-defined]
+    return call
+
+
+def with_leading(function: Any, *leading: Any) -> Callable[[np.ndarray], Any]:
+    """A `compiled` function of its last argument alone, an array whose shape never changes.
+
+    Its program is looked up once, which would otherwise take as long as a short call.
+    """
+    known: list[Any] = []
+
+    def call(last: np.ndarray) -> Any:
+        if not known:
+            program, arrays = function.prepared(*leading, last)
+            known.extend([program, program and jax.device_put(arrays[:-1])])
+        program, arrays = known
+        if program is None:
+            return function(*leading, last)
+        return _filled(program.result, program.executable(*arrays, last))
 
     return call
 
@@ -187,7 +213,20 @@ def _lowered(function: Callable, args: tuple) -> tuple[Any, PyTree]:
 
     flat.__name__ = f"kept_{function.__name__}"
     # Without its unused arguments, a program's text would not tell which ones it reads.
-    return jax.jit(flat, keep_unused=True).lower(*arrays), results[-1]
+    with _not_collecting():
+        return jax.jit(flat, keep_unused=True).lower(*arrays), results[-1]
+
+
+@contextlib.contextmanager
+def _not_collecting() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, so searching for it would only cost time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _for_accelerator(function: Callable, args: tuple) -> _Program:

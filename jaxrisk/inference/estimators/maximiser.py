@@ -20,6 +20,7 @@ from jaxrisk.inference.estimators.prefiltered import OnResiduals
 from jaxrisk.inference.objectives import Likelihood, Loss
 from jaxrisk.inference.optimisers.lanes import DENSE_LIMIT, Jobs, Workers
 from jaxrisk.inference.optimisers.limited_bfgs import LimitedBFGS
+from jaxrisk.inference.optimisers.lone_window import search_alone
 from jaxrisk.inference.optimisers.multistart import (
     Best,
     Chains,
@@ -34,7 +35,7 @@ from jaxrisk.models import Model, core
 from jaxrisk.models.core.loss import ByLevel
 from jaxrisk.models.means.prefiltered import Prefiltered
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime.batches import take, to_host
+from jaxrisk.runtime.batches import CPU_LANES, take, to_host
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.sliding import row_of
 from jaxrisk.status import Status
@@ -101,6 +102,9 @@ class Maximiser(Estimator):
             dataclasses.replace(rounds, memory_shape=workers.memory_shape),
             EMStarts(effort.em_iterations, workers.width) if by_em else None,
         )
+        # With many starts, the host's slower steps would soon cost more than the compilation.
+        simple = workers.optimizer is None and not by_em and search.starts <= CPU_LANES
+        self._by_host = platform == "cpu" and workload.spacing is None and simple
         gradients = workload.rows * (search.carried + search.scouts) * self.space.size
         speed = 1 if platform == "cpu" else _ACCELERATOR_SPEED
         self.seconds_per_step = (
@@ -116,11 +120,14 @@ class Maximiser(Estimator):
         carry: Carry | None,
     ) -> Searched:
         """As for `refit_steps`, on any data of the objective."""
-        carried = self.program.rounds.populations(carry, len(stop))
-        cold = np.full(len(stop), carry is None)
-        arrays: Any = (positions.astype(np.int32), usable, stop.astype(np.int32), cold, carried)
-        chains = Chains(*arrays)
-        searched = self._workload.devices.split(search_chains, self.program, data, chains)
+        if self._by_host and carry is None and usable.shape == (1, 1) and usable.all():
+            searched = search_alone(self.program, data, positions.item())
+        else:
+            carried = self.program.rounds.populations(carry, len(stop))
+            cold = np.full(len(stop), carry is None)
+            arrays: Any = (positions.astype(np.int32), usable, stop.astype(np.int32), cold, carried)
+            devices = self._workload.devices
+            searched = devices.split(search_chains, self.program, data, Chains(*arrays))
         best, trips = to_host((searched.best, searched.trips))
         effort = {
             "trips": int(trips.max()),

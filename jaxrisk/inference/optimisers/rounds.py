@@ -1,22 +1,23 @@
 """The search for one window's highest maximum, as a sequence of rounds of jobs.
 
 A window first follows the maxima of the window before it. It gets fresh starts if it has no such
-predecessor, or if that goes badly. Everything here is for one window, and runs under `vmap`.
+predecessor, or if that goes badly. Everything here is for one window, and runs under `vmap`,
+or else on the host.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxrisk.inference.optimisers.lanes import Solutions
 from jaxrisk.inference.optimisers.starts import StartPool
 from jaxrisk.models import Search
-from jaxrisk.runtime.batches import take, where
+from jaxrisk.runtime.batches import library_of, take, where
 
 _START_BUDGET = 200
 # A scout reports back after this many windows, whether or not it has converged.
@@ -85,6 +86,10 @@ class Rounds(eqx.Module):
     shift_budget: int = eqx.field(static=True)
 
     @property
+    def _library(self) -> Any:
+        return library_of(self.pool.default)
+
+    @property
     def _variations(self) -> int:
         """Of many starts, a third vary the best maxima that the others found."""
         return self.search.starts // 3 if self.search.starts >= 12 else 0
@@ -100,13 +105,13 @@ class Rounds(eqx.Module):
         return max(self.usual_jobs, _RETRIES)
 
     def empty(self, places: int) -> Population:
-        default = self.pool.default
+        xp, default = self._library, self.pool.default
         return Population(
-            jnp.broadcast_to(default, (places, len(default))),
-            jnp.full(places, jnp.inf, default.dtype),
-            jnp.zeros((places, *self.memory_shape), default.dtype),
-            jnp.zeros(places, bool),
-            jnp.zeros(places, jnp.int32),
+            xp.broadcast_to(default, (places, len(default))),
+            xp.full(places, np.inf, default.dtype),
+            xp.zeros((places, *self.memory_shape), default.dtype),
+            xp.zeros(places, bool),
+            xp.zeros(places, np.int32),
         )
 
     def populations(self, carry: list[Any] | None, chains: int) -> Populations:
@@ -132,96 +137,95 @@ class Rounds(eqx.Module):
 
     def starts(self, current: Array, found: Populations, position: Array, cold: Array) -> Starts:
         """The jobs of the `current` round. A `cold` window has no predecessor."""
-        search, pool, maxima = self.search, self.pool, found.maxima
+        xp, search, pool, maxima = self._library, self.search, self.pool, found.maxima
         slots = np.arange(self.places, dtype=np.int32)
         follows, finishes = current == Round.FOLLOW, _is_finish(current)
         explores, varies = current == Round.EXPLORE, current == Round.VARY
 
-        first = jnp.where(explores, cold * self._variations, search.starts)
+        first = xp.where(explores, cold * self._variations, search.starts)
         points = pool.fresh(position, first + slots)
-        points = where(
-            explores & (slots == 0), jnp.broadcast_to(pool.default, points.shape), points
-        )
+        points = where(explores & (slots == 0), xp.broadcast_to(pool.default, points.shape), points)
         if self._variations:
             ranks = slots % 3 // 2 * (search.carried > 1)
-            parents = maxima.point[jnp.where(jnp.isfinite(maxima.value[ranks]), ranks, 0)]
-            points = jnp.where(varies, pool.varied(parents, position, slots), points)
-        fresh = jnp.where(cold, search.starts - self._variations, min(search.starts, _RETRIES))
-        count = jnp.select(
+            parents = maxima.point[xp.where(xp.isfinite(maxima.value[ranks]), ranks, 0)]
+            points = xp.where(varies, pool.varied(parents, position, slots), points)
+        fresh = xp.where(cold, search.starts - self._variations, min(search.starts, _RETRIES))
+        count = xp.select(
             [explores, varies, current == Round.RETRY], [fresh, self._variations, _RETRIES]
         )
 
         known = _joined(maxima, self._with_recruits(found, position))
         known = _joined(known, self.empty(self.places - len(known.value)))
         alive = (slots < search.carried + search.scouts) & (
-            jnp.isfinite(known.value) | (slots >= search.carried)
+            xp.isfinite(known.value) | (slots >= search.carried)
         )
         leader = slots == 0
-        budget = jnp.select(
+        budget = xp.select(
             [follows, finishes],
             [alive * (1 + leader) * self.shift_budget, leader * self.budget],
             (slots < count) * _START_BUDGET,
         )
         # With few starts, a rough pass would save less than its extra round costs.
-        exact = jnp.where(follows | finishes, leader, not search.scouts)
+        exact = xp.where(follows | finishes, leader, not search.scouts)
         return Starts(
-            jnp.where(follows | finishes, known.point, points),
-            jnp.where(follows | finishes, known.memory, 0),
-            jnp.minimum(budget, self.budget).astype(jnp.int32),
-            jnp.where(exact, self.tolerance, _ROUGH_TOLERANCE).astype(points.dtype),
+            xp.where(follows | finishes, known.point, points),
+            xp.where(follows | finishes, known.memory, 0),
+            xp.minimum(budget, self.budget).astype(np.int32),
+            xp.where(exact, self.tolerance, _ROUGH_TOLERANCE).astype(points.dtype),
         )
 
     def _with_recruits(self, found: Populations, position: Array) -> Population:
         """The scouts, with a new one in each empty place: fresh, or a variation of the best."""
-        maxima, scouts = found
+        xp, (maxima, scouts) = self._library, found
         slots = np.arange(self.search.scouts, dtype=np.int32)
         if not len(slots):
             return scouts
-        vary = ((position + slots) % 2 == 0) & jnp.isfinite(maxima.value[0])
+        vary = ((position + slots) % 2 == 0) & xp.isfinite(maxima.value[0])
         points = where(
             vary,
             self.pool.varied(maxima.point[0], position, slots),
             self.pool.fresh(position, slots),
         )
-        return where(jnp.isinf(scouts.value), self.empty(len(slots))._replace(point=points), scouts)
+        return where(xp.isinf(scouts.value), self.empty(len(slots))._replace(point=points), scouts)
 
     def merged(
         self, current: Array, found: Populations, starts: Starts, solutions: Solutions
     ) -> tuple[Populations, Array]:
         """The populations after a round, and the share of its starts that reached the best."""
-        maxima, scouts = found
+        xp, (maxima, scouts) = self._library, found
         carried, ran, follows = self.search.carried, starts.budget > 0, current == Round.FOLLOW
-        value = jnp.where(ran, solutions.value, jnp.inf)
-        converged = solutions.converged & (starts.tolerance <= self.tolerance) & jnp.isfinite(value)
+        value = xp.where(ran, solutions.value, np.inf)
+        converged = solutions.converged & (starts.tolerance <= self.tolerance) & xp.isfinite(value)
         reached = Population(solutions.point, value, solutions.memory, converged, 0 * starts.budget)
         if self.search.scouts:
             places = slice(carried, carried + self.search.scouts)
-            earlier = jnp.where(jnp.isinf(scouts.value), 0, scouts.shifts)
-            shifts = jnp.where(solutions.converged[places], 0, earlier + 1)
+            earlier = xp.where(xp.isinf(scouts.value), 0, scouts.shifts)
+            shifts = xp.where(solutions.converged[places], 0, earlier + 1)
             leads = value[places] < value[:carried].min()
             away = follows & ~(leads | (shifts == 0) | (shifts >= _SCOUT_SHIFTS))
             moved = take(reached, places)._replace(
-                value=jnp.where(away, value[places], jnp.inf), shifts=shifts
+                value=xp.where(away, value[places], np.inf), shifts=shifts
             )
             scouts = where(follows, moved, scouts)
-            reached = reached._replace(
-                value=value.at[places].set(jnp.where(away, jnp.inf, value[places]))
-            )
+            stayed = xp.where(away, np.inf, value[places])
+            parts = [value[:carried], stayed, value[places.stop :]]
+            reached = reached._replace(value=xp.concatenate(parts))
         # The maxima that this round started from have been replaced by its results.
         stale = follows | (_is_finish(current) & (np.arange(carried) == 0))
         maxima = self._best(
-            _joined(maxima._replace(value=jnp.where(stale, jnp.inf, maxima.value)), reached)
+            _joined(maxima._replace(value=xp.where(stale, np.inf, maxima.value)), reached)
         )
-        agreement = (value < maxima.value[0] + _SAME_VALUE).sum() / jnp.maximum(ran.sum(), 1)
+        agreement = (value < maxima.value[0] + _SAME_VALUE).sum() / xp.maximum(ran.sum(), 1)
         return Populations(maxima, scouts), agreement
 
     def following(
         self, current: Array, maxima: Population, last_value: Array, cold: Array, agreement: Array
     ) -> Array:
         """The next round that the window needs. `last_value` is its predecessor's maximum."""
-        converged = maxima.converged[0] & jnp.isfinite(maxima.value[0])
-        unfinished = jnp.isfinite(maxima.value[0]) & ~converged
-        steady = jnp.abs(maxima.value[0] - last_value) < _UPHEAVAL
+        xp = self._library
+        converged = maxima.converged[0] & xp.isfinite(maxima.value[0])
+        unfinished = xp.isfinite(maxima.value[0]) & ~converged
+        steady = xp.abs(maxima.value[0] - last_value) < _UPHEAVAL
         # Where nearly all starts agree, variations would only find that maximum again.
         disputed = (agreement < 0.9) | (self.search.scouts > 0)
         needed = {
@@ -230,29 +234,30 @@ class Rounds(eqx.Module):
             Round.VARY: (current == Round.EXPLORE) & cold & disputed & (self._variations > 0),
             Round.RETRY: ~converged,
         } | dict.fromkeys(_FINISHES, unfinished)
-        result = jnp.int32(Round.DONE)
+        result: Any = np.int32(Round.DONE)
         for later in sorted(needed, reverse=True):
-            result = jnp.where((current < later) & needed[later], jnp.int32(later), result)
+            result = xp.where((current < later) & needed[later], np.int32(later), result)
         return result
 
     def _best(self, candidates: Population) -> Population:
         """The best distinct points. Equal values count as one, whatever the regimes' labels."""
+        xp = self._library
         # A converged point is not given up for a twin that is better only by rounding.
         left = candidates.value - 10 * self.tolerance * candidates.converged.astype(
             candidates.value.dtype
         )
 
         def choose(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            return jnp.where(left < left.min() + _SAME_VALUE, jnp.inf, left), (
+            return xp.where(left < left.min() + _SAME_VALUE, np.inf, left), (
                 left.argmin(),
                 left.min(),
             )
 
-        chosen, ranked = jax.lax.scan(choose, left, length=self.search.carried)[1]
+        chosen, ranked = _outputs(choose, left, self.search.carried)
         best = take(candidates, chosen)
-        present = jnp.isfinite(ranked)
+        present = xp.isfinite(ranked)
         return best._replace(
-            value=jnp.where(present, best.value, jnp.inf), converged=best.converged & present
+            value=xp.where(present, best.value, np.inf), converged=best.converged & present
         )
 
 
@@ -262,4 +267,15 @@ def _is_finish(current: Array) -> Array:
 
 
 def _joined(*populations: Population) -> Population:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *populations)
+    return jax.tree.map(lambda *parts: library_of(*parts).concatenate(parts), *populations)
+
+
+def _outputs(step: Callable, state: Array, length: int) -> Any:
+    """Those of `lax.scan`."""
+    if library_of(state) is not np:
+        return jax.lax.scan(step, state, length=length)[1]
+    outputs = []
+    for _ in range(length):
+        state, output = step(state, None)
+        outputs.append(output)
+    return map(np.array, zip(*outputs, strict=True))

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrisk.models import Model
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime.batches import library_of
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import unit_window
 
@@ -49,7 +49,7 @@ class StartPool(NamedTuple):
     def varied(self, points: Array, position: Array, slots: Any) -> Array:
         """`points` with some of their parts, such as one regime, drawn afresh."""
         rows = self._rows(position, slots)
-        return jnp.where(self.redrawn[rows], self.points[rows], points)
+        return library_of(self.points).where(self.redrawn[rows], self.points[rows], points)
 
 
 def _batched(drawn: Model, template: Model, size: int) -> Model:

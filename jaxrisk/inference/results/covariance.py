@@ -3,14 +3,18 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Scalar
 
 from jaxrisk.errors import JaxriskWarning
+from jaxrisk.inference.objectives import Likelihood
+from jaxrisk.inference.optimisers.lone_window import Gradients
 from jaxrisk.models import Model
 from jaxrisk.models.core.filtering import pointwise_loglik
+from jaxrisk.models.core.training import is_penalised
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.batches import take, to_host
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import Window
 
@@ -21,7 +25,9 @@ _MOST_PARAMETERS = 400
 _BRIEF = 30_000
 
 
-def covariances(space: ParameterSpace, model: Model, window: Window) -> dict[str, np.ndarray]:
+def covariances(
+    space: ParameterSpace, model: Model, window: Window, lanes: int
+) -> dict[str, np.ndarray]:
     """The covariance of `space.flatten(model)`, by the inverse Hessian and by the sandwich.
 
     A parameter on a bound is held there, and like a fixed one gets NaN. If the Hessian is not
@@ -31,14 +37,14 @@ def covariances(space: ParameterSpace, model: Model, window: Window) -> dict[str
     unknown = {kind: np.full((size, size), np.nan) for kind in KINDS}
     if not 0 < space.size <= _MOST_PARAMETERS:
         return unknown
-    centre = np.asarray(_coordinates(space, model, window))
-    lower, upper = space.box
-    inner = (centre > lower + _STEP) & (centre < upper - _STEP)
     # Central differences of the exact gradient are good to about seven digits, and compile far
     # faster than second derivatives. Wider steps also smooth the kinks of |y - mu|.
-    steps = _STEP * np.diag(inner)
-    probe = _brief_probe if space.size * window.values.size <= _BRIEF else _long_probe
-    probes = to_host(probe(space, np.concatenate([centre + steps, centre - steps]), window))
+    around = _briefly_around if space.size * window.values.size <= _BRIEF else _long_around
+    inner, points, *probes = to_host(around(space, model, window))
+    # Without a penalty, this is the program that the search has compiled.
+    objective = (_Unpenalised if is_penalised(space.template) else Likelihood)(space)
+    gradients = Gradients(objective, take(window, None), lanes)
+    probes.insert(0, -gradients(points)[1])
     hessian, scores, jacobian = (
         (a[: space.size] - a[space.size :])[inner] / (2 * _STEP) for a in probes
     )
@@ -69,20 +75,24 @@ def _positive_definite(matrix: np.ndarray) -> bool:
     return np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-6
 
 
-@compiled
-def _coordinates(space: ParameterSpace, model: Model, window: Window) -> Coordinates:
-    return space.encode(model, window)
+class _Unpenalised(Likelihood):
+    def __call__(self, u: Coordinates, data: Window) -> Scalar:
+        return -self.space.decode(u, data).loglik(data)
 
 
-def _probe(
-    space: ParameterSpace, points: Float[Array, "probe free"], window: Window
-) -> tuple[Array, ...]:
-    def at(u: Coordinates) -> tuple[Array, Array, Array]:
-        gradient = jax.grad(lambda u: space.decode(u, window).loglik(window))(u)
+def _around(space: ParameterSpace, model: Model, window: Window) -> tuple[Array, ...]:
+    """Points to either side of the estimates, with each date's log-likelihood and the parameters
+    there; and which coordinates are clear of their bounds."""
+    centre, (lower, upper) = space.encode(model, window), space.box
+    inner = (centre > lower + _STEP) & (centre < upper - _STEP)
+    steps = _STEP * np.eye(space.size) * inner
+    points = jnp.concatenate([centre + steps, centre - steps])
+
+    def at(u: Coordinates) -> tuple[Array, Array]:
         model = space.decode(u, window)
-        return gradient, pointwise_loglik(model, window), space.flatten(model)
+        return pointwise_loglik(model, window), space.flatten(model)
 
-    return jax.vmap(at)(points)
+    return inner, points, *jax.vmap(at)(points)
 
 
-_brief_probe, _long_probe = compiled(_probe, brief=True), compiled(_probe)
+_briefly_around, _long_around = compiled(_around, brief=True), compiled(_around)

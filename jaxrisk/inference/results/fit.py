@@ -117,9 +117,9 @@ class Fit(SamplePaths, Forecasts):
         core.require_law(self.model, "a standard error")
         if self.method == "pooled":  # one series' curvature says nothing about a panel's estimate
             return dict.fromkeys(covariance.KINDS, np.full((len(self._space.names),) * 2, np.nan))
-        return covariance.covariances(
-            self._space, self.estimated_stage, (self._source or self)._padded
-        )
+        source = self._source or self
+        lanes = source.sample.workload().lanes(self._space.template)
+        return covariance.covariances(self._space, self.estimated_stage, source._padded, lanes)
 
     def covariance(self, kind: str = "sandwich") -> pd.DataFrame:
         """By the inverse "hessian", or by the "sandwich", which allows for a wrong law.
