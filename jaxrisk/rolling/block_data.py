@@ -93,24 +93,25 @@ class BlockData:
         )
         return windows.with_moments(_moments(windows, np.arange(steps) < taken))
 
-    def facts(self, position: int, step: int) -> guards.Yardsticks:
-        """By chain, and by day until the next refit."""
-        return guards.Yardsticks(*(a[self._days_of(step)] for a in self._facts[position]))
+    def facts(self, position: int, steps: np.ndarray) -> guards.Yardsticks:
+        """By step, chain, and day until the next refit."""
+        days = self._days_of(steps)
+        return guards.Yardsticks(*(a[days] for a in self._facts[position]))
 
     def window_status(self, steps: np.ndarray) -> np.ndarray:
         """What is wrong with the data of each chain's window at each of these steps."""
         return self._facts[0].status[self._origin[:, None] + self._offsets(steps)]
 
-    def weights(self, position: int, step: int) -> np.ndarray | None:
+    def weights(self, position: int, steps: np.ndarray) -> np.ndarray | None:
         weights = self._weights[position]
-        return None if weights is None else weights[self._days_of(step)]
+        return None if weights is None else weights[self._days_of(steps)]
 
     def _offsets(self, steps: np.ndarray) -> np.ndarray:
         """In days from a chain's start. A step beyond the data stays within the chain's stretch."""
         return np.minimum(steps * self._settings.refit_every, self._reach - self.days)
 
-    def _days_of(self, step: int) -> np.ndarray:
-        return self._origin[:, None] + self._offsets(np.array(step)) + np.arange(self.days)
+    def _days_of(self, steps: np.ndarray) -> np.ndarray:
+        return (self._offsets(steps)[:, None] + self._origin)[..., None] + np.arange(self.days)
 
 
 def _joined(arrays: Any, starts: np.ndarray, sizes: np.ndarray, room: int = 0) -> np.ndarray:

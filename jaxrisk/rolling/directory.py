@@ -1,6 +1,7 @@
 """The run directory: who it belongs to, and its finished tables."""
 
 import contextlib
+import functools
 import hashlib
 import importlib.metadata
 import json
@@ -67,6 +68,11 @@ def model_hash(model: Model, columns: Sequence[str]) -> str | None:
     return hashlib.sha256(repr((tree, model.fixed, model.shared)).encode() + values).hexdigest()
 
 
+@functools.cache
+def _library_versions() -> dict[str, str]:
+    return {name: importlib.metadata.version(name) for name in _LIBRARIES}
+
+
 def describe_run(
     settings: Settings,
     candidates: Sequence[Candidate],
@@ -101,8 +107,7 @@ def describe_run(
         ],
         "series": series,
         "data_hash": hashlib.sha256("".join(str(s["hash"]) for s in series).encode()).hexdigest(),
-        "versions": {"jaxrisk": __version__}
-        | {name: importlib.metadata.version(name) for name in _LIBRARIES},
+        "versions": {"jaxrisk": __version__} | _library_versions(),
         "devices": {
             "platform": device.platform,
             "kind": device.device_kind,

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,21 +16,21 @@ from jaxrisk.rolling import guards, scores
 from jaxrisk.rolling.block_data import BlockData
 from jaxrisk.rolling.parts import Part, forecast_key
 from jaxrisk.rolling.plan import Block, Job
-from jaxrisk.rolling.programs import Task, forecast_rows
-from jaxrisk.runtime.batches import to_host, where
+from jaxrisk.rolling.programs import Task, forecast_steps
+from jaxrisk.runtime.batches import take, to_host, where
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.status import Status
 
 
-class _Step(NamedTuple):
-    """A step's estimates, and what is needed to forecast from them."""
+class _Steps(NamedTuple):
+    """Estimates by step and chain, and what is needed to forecast from them."""
 
-    number: int
+    numbers: np.ndarray
     fitted: PyTree
     status: np.ndarray
     windows: SlidingWindows
     rows: np.ndarray  # of `windows`
-    live: np.ndarray  # by chain and day
+    live: np.ndarray  # by step, chain and day
 
 
 class BlockRun:
@@ -67,85 +67,90 @@ class BlockRun:
             windows, ~constant, stop, origins, before["search"] if before else None
         )
 
-        good = good_before_last = before["good"] if before else None
-        results = []
-        for k, estimates in enumerate(steps.estimates):
-            days = origins[:, k, None] + np.arange(data.days)
-            live = (k < stop)[:, None] & (days <= (data.lengths - layout.settings.window)[:, None])
-            status = np.where(constant[:, k], Status.CONSTANT_WINDOW, estimates.status)
-            rows = np.arange(len(stop), dtype=np.int32) * size + k
-            step = _Step(first + k, to_host(estimates.models), status, windows, rows, live)
-            if good is not None:
-                good_before_last = where(k < stop, good, good_before_last or good)
-            columns, good = self._forecasts(estimates, step, good)
-            results.append(columns)
+        taken = np.arange(size)[:, None] < stop
+        days = origins.T[..., None] + np.arange(data.days)
+        live = taken[..., None] & (days <= (data.lengths - layout.settings.window)[:, None])
+        status = np.where(constant.T, Status.CONSTANT_WINDOW, steps.estimates.status)
+        rows = np.arange(taken.size, dtype=np.int32).reshape(-1, size).T
+        batch = _Steps(numbers, steps.estimates.models, status, windows, rows, live)
+        columns, history = self._forecasts(steps.estimates, batch, before and before["good"])
+        results = take(columns, slice(stop.max()))
+        good = take(history, -1)
+        good_before_last = take(history, (np.maximum(stop - 1, 0), np.arange(len(stop))))
 
         restart = self._restart
         # A chain of one step has nothing to go on from.
-        if good_before_last is not None and steps.before_last is not None:
+        if (before or stop.max() > 1) and steps.before_last is not None:
             latest = {"search": to_host(steps.before_last), "good": good_before_last}
             restart = where(stop > 0, latest, restart or latest)
         # One assignment, so that an interrupt finds all of these steps done or none.
         self._carry, self._restart, self._results, self.step = (
-            {"search": steps.after, "good": good or []},
+            {"search": steps.after, "good": good},
             restart,
-            self._results + results,
-            first + len(results),
+            [*self._results, results],
+            first + int(stop.max()),
         )
         return int(stop.sum())
 
     def _forecasts(
-        self, estimates: Estimates, step: _Step, good: Carry | None
+        self, estimates: Estimates, steps: _Steps, good: Any
     ) -> tuple[dict[str, np.ndarray], Carry]:
-        """Of every model and position; and their last good parameters after this step."""
+        """Of every model and position; and their last good parameters, from before the first step
+        to after the last."""
         job = self._job
         results = {
             name: getattr(estimates, name) for name in ("loglik", "parameters", "evaluations")
         }
-        good_before, good_now = None if good is None else iter(good), []
+        good_before, history = iter(good) if good else None, []
         targets = range(len(job.group.models)), range(len(job.sources[0].positions))
         for target in itertools.product(*targets):
-            columns, arrays = self._guarded_forecast(*target, step, good_before)
+            columns, arrays = self._guarded_forecast(*target, steps, good_before)
             results |= {forecast_key(*target, name): values for name, values in columns.items()}
-            good_now += arrays
-        return results, good_now
+            history += arrays
+        return results, history
 
     def _guarded_forecast(
-        self, model: int, position: int, step: _Step, good_before: Iterator[np.ndarray] | None
+        self, model: int, position: int, steps: _Steps, good_before: Iterator[np.ndarray] | None
     ) -> tuple[dict[str, np.ndarray], Carry]:
-        """The forecasts, by the last good parameters where need be; and the last good ones now."""
-        leaves = [leaf for leaf in jax.tree.leaves(step.fitted) if isinstance(leaf, np.ndarray)]
-        known, last_good = np.zeros(len(step.live), bool), leaves
+        """The forecasts, by the last good parameters where need be; and the history of those."""
+        leaves = [leaf for leaf in jax.tree.leaves(steps.fitted) if isinstance(leaf, np.ndarray)]
+        known, earlier = np.zeros(steps.live.shape[1], bool), take(leaves, 0)
         if good_before is not None:
-            known, *last_good = itertools.islice(good_before, 1 + len(leaves))
-        columns = self._forecast(model, position, step)
-        columns["status"] = np.maximum(columns["status"], step.status[:, None])
-        bad = step.live & (columns["status"] >= Status.IMPLAUSIBLE)
-        good = step.live[:, 0] & ~bad[:, 0]
-        if (curable := bad & known[:, None]).any():
-            arrays, static = eqx.partition(step.fitted, eqx.is_array)
-            fitted = eqx.combine(jax.tree.structure(arrays).unflatten(last_good), static)
-            spare = self._forecast(model, position, step._replace(fitted=fitted, live=curable))
-            _fall_back(columns, spare, curable)
-        return columns, [known | good, *where(good, leaves, last_good)]
+            known, *earlier = itertools.islice(good_before, 1 + len(leaves))
+        columns = self._forecast(model, position, steps)
+        columns["status"] = np.maximum(columns["status"], steps.status[..., None])
+        bad = steps.live & (columns["status"] >= Status.IMPLAUSIBLE)
+        good = np.concatenate([known[None], steps.live[..., 0] & ~bad[..., 0]])
+        latest = np.maximum.accumulate(good * np.arange(len(good))[:, None])
+        last_good = [
+            np.concatenate([first[None], rest])[latest, np.arange(len(known))]
+            for first, rest in zip(earlier, leaves, strict=True)
+        ]
+        known = np.logical_or.accumulate(good)
+        if (curable := bad & known[:-1, :, None]).any():
+            arrays, static = eqx.partition(steps.fitted, eqx.is_array)
+            arrays = jax.tree.structure(arrays).unflatten(take(last_good, slice(-1)))
+            again = steps._replace(fitted=eqx.combine(arrays, static), live=curable)
+            _fall_back(columns, self._forecast(model, position, again), curable)
+        return columns, [known, *last_good]
 
-    def _forecast(self, model: int, position: int, step: _Step) -> dict[str, np.ndarray]:
+    def _forecast(self, model: int, position: int, steps: _Steps) -> dict[str, np.ndarray]:
         settings = self._job.layout.settings
         task = Task(
             self._job.group.models[model],
             np.uint32(settings.seed),
-            np.int32(step.number * settings.refit_every),
+            (steps.numbers * settings.refit_every).astype(np.int32),
             settings.request,
             settings.crps,
         )
-        held = self._data.weights(position, step.number)
+        held = self._data.weights(position, steps.numbers)
         columns, later = to_host(
-            forecast_rows(task, step.fitted, step.windows, step.rows, held, step.live)
+            forecast_steps(task, steps.fitted, steps.windows, steps.rows, held, steps.live)
         )
         has_law = core.has_law(task.model)
         if settings.crps and has_law:
             columns = scores.scored(columns)
-        facts = self._data.facts(position, step.number)
+        facts = self._data.facts(position, steps.numbers)
         partial = None if has_law else offered(task.model, settings.request)
         columns["status"] = guards.judge(
             columns, facts, settings.request, held is not None, partial
@@ -165,7 +170,8 @@ class BlockRun:
         )
         unfinished = (stop < layout.steps) | (seen < whole)
         arrays = {
-            k: np.stack([r[k][real] for r in self._results], axis=1) for k in self._results[0]
+            k: np.concatenate([r[k].swapaxes(0, 1)[real] for r in self._results], axis=1)
+            for k in self._results[0]
         }
         restart = {k: [a[real][unfinished] for a in v] for k, v in (self._restart or {}).items()}
         return Part(chains, seen, self._block.first_step, stop, unfinished, arrays, restart)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -156,8 +157,13 @@ def blocks(
         kinds.setdefault((layout.padded_window(chain.number), step), []).append(chain)
     for (length, step), chains in kinds.items():
         count = min(devices * math.ceil(len(chains) / (devices * rows)), len(chains))
-        for members in np.array_split(np.arange(len(chains)), count):
-            yield Block(chains[members[0] : members[-1] + 1], rows, step, length)
+        if count <= devices:
+            # No block waits for a free device, so each gets its share of the costly years.
+            shares = [chains[turn::count] for turn in range(count)]
+        else:
+            ends = [len(chains) * k // count for k in range(count + 1)]
+            shares = [chains[first:last] for first, last in itertools.pairwise(ends)]
+        yield from (Block(share, rows, step, length) for share in shares)
 
 
 @dataclasses.dataclass(frozen=True)

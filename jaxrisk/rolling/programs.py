@@ -1,5 +1,8 @@
 """What a device computes for each window besides its fit."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +15,7 @@ from jaxrisk.risk import outlook
 from jaxrisk.risk.measures import Measures, multi_day_risk, one_day_risk, predictive_law
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling import scores
-from jaxrisk.runtime.batches import map_live
+from jaxrisk.runtime.batches import map_live, map_steps
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.window import Window
@@ -25,16 +28,32 @@ _ACCELERATOR_PATH_DAYS = 2**26
 
 
 class Task(eqx.Module):
-    """One model's forecasts at one step."""
+    """One model's forecasts at one step, or at each of several."""
 
     model: Model
     seed: Integer[ArrayLike, ""]
-    first_day: Int[ArrayLike, ""]  # within the chain; it picks the random numbers
+    first_day: Int[ArrayLike, "*step"]  # within the chain; it picks the random numbers
     request: Request = eqx.field(static=True)
     crps: bool = eqx.field(static=True)
 
 
 @compiled
+def forecast_steps(
+    task: Task,
+    fitted: Model,
+    sliding: SlidingWindows,
+    rows: Int[Array, "step row"],
+    weights: Float[Array, "step row day asset"] | None,
+    live: Bool[Array, "step row day"],
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """`forecast_rows` at each step that has a live row, in one call from the host."""
+
+    def one_step(first_day: Array, fitted: Model, *rest: Any) -> Any:
+        return forecast_rows(dataclasses.replace(task, first_day=first_day), fitted, sliding, *rest)
+
+    return map_steps(one_step, (task.first_day, fitted, rows, weights, live), live.any(axis=(1, 2)))
+
+
 def forecast_rows(
     task: Task,
     fitted: Model,

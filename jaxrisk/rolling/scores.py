@@ -33,6 +33,7 @@ def scored(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         columns[f"sketch/{name}"] for name in ("cdf", "quantiles", "outcome", "scale")
     )
     usable = np.isfinite(cdf).all(-1) & np.isfinite(quantiles).all(-1) & np.isfinite(outcome)
+    usable &= scale > 0  # a step that was skipped has zeros
     tables = {
         "crps": threshold_crps(np.clip(cdf[usable], 0, 1), _GRID, outcome[usable]),
         "crps_quantile": quantile_crps(quantiles[usable], _LEVELS, outcome[usable]),

@@ -52,21 +52,35 @@ def in_batches(
 def map_live(function: Callable, rows: PyTree, live: Bool[Array, " row"], size: int) -> PyTree:
     """`vmap` over `rows` in groups of about `size`. One with no live row gives zeros for free."""
     size = math.gcd(size, len(live))
-    arrays, rest = eqx.partition(rows, eqx.is_array)
+    by_group, live = grouped((rows, live), size)
+    each = eqx.filter_vmap(function, axis_size=size)
+    return merged(map_wanted(each, by_group, live.any(axis=1)))
+
+
+def map_wanted(function: Callable, items: tuple, wanted: Bool[Array, " item"]) -> PyTree:
+    """`function(*item)` for each item in turn. One that is not wanted gives zeros for free."""
+    arrays, rest = eqx.partition(items, eqx.is_array)
+    other_results = []
 
     @jax.jit
-    def group(arrays: PyTree) -> PyTree:
-        return eqx.filter_vmap(function, axis_size=size)(*eqx.combine(arrays, rest))
+    def applied(arrays: PyTree) -> PyTree:
+        results, others = eqx.partition(function(*eqx.combine(arrays, rest)), eqx.is_array)
+        other_results.append(others)
+        return results
 
-    def if_live(item: tuple[PyTree, Array]) -> PyTree:
-        blank = jax.tree.map(jnp.zeros_like, group.eval_shape(item[0]))
-        return jax.lax.cond(item[1].any(), group, lambda _: blank, item[0])
+    def if_wanted(item: tuple[PyTree, Array]) -> PyTree:
+        blank = jax.tree.map(jnp.zeros_like, applied.eval_shape(item[0]))
+        return jax.lax.cond(item[1], applied, lambda _: blank, item[0])
 
-    groups = len(live) // size
-    by_group = jax.tree.map(lambda a: a.reshape(groups, size, *a.shape[1:]), (arrays, live))
-    return jax.tree.map(
-        lambda a: a.reshape(len(live), *a.shape[2:]), jax.lax.map(if_live, by_group)
-    )
+    results = jax.lax.map(if_wanted, (arrays, wanted))
+    return eqx.combine(results, other_results[-1])
+
+
+def map_steps(function: Callable, items: tuple, wanted: Bool[Array, " step"]) -> PyTree:
+    """`map_wanted`, but a lone step is taken for granted, which saves compiling a loop."""
+    if len(wanted) == 1:
+        return take(function(*take(items, 0)), None)
+    return map_wanted(function, items, wanted)
 
 
 def library_of(*arrays: Any) -> Any:

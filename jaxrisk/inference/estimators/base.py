@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxtyping import Array
 from jaxrisk.models import Model
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime.batches import take, to_host
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.sliding import SlidingWindows
@@ -80,7 +81,7 @@ class Estimates(NamedTuple):
 class Steps(NamedTuple):
     """The estimates of some consecutive steps of a block of chains."""
 
-    estimates: Iterable[Estimates]
+    estimates: Estimates  # by step, then chain; steps that no chain takes hold anything
     before_last: Carry | None  # what each chain's last window started from
     after: Carry
 
@@ -117,7 +118,7 @@ class Estimator(abc.ABC):
         """`refit` on the first `stop` steps of each chain. The arrays run by chain, then step."""
         batch = windows_at(windows, np.arange(len(stop), dtype=np.int32))
         estimates, after = self.refit(batch, usable[:, 0] & (stop > 0), positions[:, 0], carry)
-        return Steps([estimates], carry, after)
+        return Steps(take(to_host(estimates), None), carry, after)
 
 
 @compiled

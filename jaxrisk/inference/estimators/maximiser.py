@@ -35,7 +35,7 @@ from jaxrisk.models import Model, core
 from jaxrisk.models.core.loss import ByLevel
 from jaxrisk.models.means.prefiltered import Prefiltered
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime.batches import CPU_LANES, take, to_host
+from jaxrisk.runtime.batches import CPU_LANES, map_steps, take, to_host
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.sliding import row_of
 from jaxrisk.status import Status
@@ -145,7 +145,7 @@ class Maximiser(Estimator):
         steps = self.refit_steps(
             windows, active[:, None], np.ones(len(active)), positions[:, None], carry
         )
-        return next(iter(steps.estimates)), to_host(steps.after)
+        return take(steps.estimates, 0), to_host(steps.after)
 
     def refit_steps(
         self,
@@ -156,25 +156,23 @@ class Maximiser(Estimator):
         carry: Carry | None,
     ) -> Steps:
         searched = self.search(windows, usable, stop, positions, carry)
-        estimates = (
-            self._estimates(windows, take(searched.best, np.s_[:, step]), step, usable.shape[1])
-            for step in range(int(stop.max()))
-        )
+        estimates = self._estimates(windows, searched.best, int(stop.max()))
         return Steps(estimates, *map(jax.tree.leaves, (searched.before_last, searched.after)))
 
-    def _estimates(self, data: PyTree, best: Best, step: int, steps: int) -> Estimates:
-        devices = self._workload.devices
-        shared = (self._objective, np.int32(step), steps)
-        models, parameters, penalty = devices.split(_reported, shared, best.point, data)
+    def _estimates(self, data: PyTree, by_chain: Best, taken: int) -> Estimates:
+        shared = (self._objective, np.arange(by_chain.value.shape[1]) < taken)
+        reported = self._workload.devices.split(_reported, shared, by_chain.point, data)
+        best, models, parameters, penalty = _swapped((by_chain, *to_host(reported)))
         found, converged = np.isfinite(best.value), best.converged
         if self.program.workers.optimizer is not None:
-            rows = np.arange(len(found), dtype=np.int32) * steps + step
-            converged = converged & ~self._stalled(data, best, rows)
+            rows = np.arange(found.size, dtype=np.int32).reshape(by_chain.value.shape).T
+            stalled = [self._stalled(data, take(best, k), rows[k]) for k in range(len(rows))]
+            converged = converged & ~np.array(stalled)
         status = np.where(
             converged, Status.OK, np.where(found, Status.NOT_CONVERGED, Status.FAILED)
         )
-        loglik = np.where(found, np.asarray(penalty) - best.value, np.nan)
-        return Estimates(models, np.asarray(parameters), loglik, status, best.evaluations)
+        loglik = np.where(found, penalty - best.value, np.nan)
+        return Estimates(models, parameters, loglik, status, best.evaluations)
 
     def _stalled(self, data: PyTree, best: Best, rows: np.ndarray) -> np.ndarray:
         """An optax optimiser that stops improving may be far from a maximum. BFGS finds out."""
@@ -193,9 +191,10 @@ class Maximiser(Estimator):
 
 
 def _reported(
-    shared: tuple[Likelihood, Array, int], points: Array, data: PyTree
+    shared: tuple[Likelihood, Array], points: Array, data: PyTree
 ) -> tuple[Model, Array, Array]:
-    objective, step, steps = shared
+    """By chain and step, as `points` are."""
+    objective, wanted = shared
 
     def report(point: Coordinates, row: Array) -> tuple[Model, Array, Scalar]:
         own = row_of(data, row)
@@ -203,7 +202,13 @@ def _reported(
         model = objective.identified(objective.space.decode(point, window), window)
         return model, objective.space.flatten(model), jnp.asarray(objective.penalty(point, own))
 
-    return eqx.filter_vmap(report)(points, jnp.arange(len(points)) * steps + step)
+    rows = jnp.arange(len(points) * len(wanted)).reshape(len(points), -1)
+    return _swapped(map_steps(eqx.filter_vmap(report), _swapped((points, rows)), wanted))
+
+
+def _swapped(tree: PyTree) -> PyTree:
+    """From chains of steps to steps of chains, or back."""
+    return jax.tree.map(lambda a: a.swapaxes(0, 1) if eqx.is_array(a) else a, tree)
 
 
 class NothingToEstimate(Estimator):
