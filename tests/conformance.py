@@ -30,6 +30,7 @@ FAMILIES = {
     "`+gpd` and other tails": "zero-garch-norm+gpd90",
     "`gev`, `gpd`, `gas-gev`": "gev",
     "`dcc`, copulas": "dcc-zero-garch-norm",
+    "`fhs`": "fhs-zero-garch-norm",
     "factor models": "factor1",
     "your own": Smoother(),
     "your own, with inputs": RangeSmoother(),

@@ -65,8 +65,8 @@ def yardsticks(
     if repeated.sum() >= run - 1 > 0:
         ends_run = _moving(np.logical_and, repeated, run - 1)
         stale = over(np.logical_or, ends_run, window - run + 1)
-        stale = (stale & (held != 0) if by_asset else stale).any(axis=1)
-        status = np.maximum(status, stale * Status.STALE_DATA)
+        stale = stale & (held != 0) if by_asset else stale
+        status = np.maximum(status, stale.any(axis=1) * Status.STALE_DATA)
     largest = np.maximum(high - centre, centre - low)
     days = min(_RECENT_DAYS, window)
     recent = _moving(np.maximum, np.abs(table[window - days :]), days)

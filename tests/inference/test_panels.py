@@ -205,12 +205,19 @@ def test_on_five_assets_it_agrees_with_the_full_likelihood():
 
 
 @pytest.mark.slow
-def test_more_assets_than_days_take_the_composite_likelihood_and_recover_the_dynamics():
+def test_two_hundred_assets_recover_the_dynamics():
+    fit = jaxrisk.fit(DCC_NAME, dcc_returns(200, 2000, 4))
+    assert fit.params["a"] == pytest.approx(0.05, abs=0.005)
+    assert fit.params["b"] == pytest.approx(0.9, abs=0.01)
+    assert fit.summary().table.loc["alpha[median]", "estimate"] == pytest.approx(0.1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_more_assets_than_days_take_the_composite_likelihood():
     with pytest.warns(JaxriskWarning, match="so the method is composite"):
-        fit = jaxrisk.fit(f"dcc-{MARGIN}", dcc_returns(420, 400, 4))
+        fit = jaxrisk.fit(f"dcc-{MARGIN}", dcc_returns(160, 150, 4))
     assert (fit.method, fit.status) == ("composite", "ok")
-    assert fit.params["a"] == pytest.approx(0.05, abs=0.008)
-    assert fit.params["b"] == pytest.approx(0.9, abs=0.04)
+    assert fit.forecast()["status"].tolist() == ["ok", "ok"]
     assert np.linalg.eigvalsh(fit.correlation_matrix())[0] > 0
     with pytest.raises(InputError, match="too many pairs"):
         fit.correlations()

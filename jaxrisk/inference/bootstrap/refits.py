@@ -49,6 +49,11 @@ class Plan:
 
     def design_for(self, model: Model) -> str:
         core.require_law(model, "the bootstrap")
+        if core.takes_gaps(model):
+            raise InputError(
+                f"{model.name} has no bootstrap, which would refit every asset for each replicate; "
+                "for intervals around the risk of a few assets, bootstrap dcc or a copula"
+            )
         if self.design == "fixed" and not core.scores_each_date(model):
             raise InputError(f"{model.name} has no fixed design; use design='recursive'")
         return self.design or DESIGNS[not core.scores_each_date(model)]

@@ -1,6 +1,7 @@
 """From windows of a table with gaps, to windows of each asset's own returns."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,10 @@ def end_to_end(windows: Window) -> SlidingWindows:
     returns, inputs = jax.tree.map(
         lambda a: a.reshape(rows * length, -1), to_host((windows.values, input_values(windows)))
     )
-    blank = {name: x._replace(values=None) for name, x in (windows.inputs or {}).items()}
-    moments = dataclasses.replace(windows, values=None, inputs=blank or None)
-    start = np.arange(rows, dtype=np.int32) * length
+    absent: Any = None
+    blank = {name: x._replace(values=absent) for name, x in (windows.inputs or {}).items()}
+    moments = dataclasses.replace(windows, values=absent, inputs=blank or None)
+    start: Any = np.arange(rows, dtype=np.int32) * length
     return SlidingWindows(returns, inputs, start, windows.count, length, windows.init, moments)
 
 
@@ -43,7 +45,7 @@ def by_asset(windows: SlidingWindows, steps: int) -> SlidingWindows:
         series[places[:, :-1][seen]] = table.T[seen]
         return series
 
-    def in_order(table: np.ndarray) -> np.ndarray:
+    def in_order(table: np.ndarray) -> Any:
         return table.reshape(len(seen), -1, steps).swapaxes(0, 1).ravel().astype(np.int32)
 
     last = first + (windows.length if count is None else count)

@@ -1,39 +1,64 @@
-"""Covariances of one step's estimates. None stands for a likelihood that is flat."""
+"""The covariances of a panel's estimates, a step at a time."""
 
 import warnings
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
 from jaxrisk.errors import JaxriskWarning
 from jaxrisk.inference.results.covariance import covariances
-from jaxrisk.models import Model
 from jaxrisk.models.copulas.pairs import PairLikelihood
+from jaxrisk.models.panels.data import listing
+from jaxrisk.parameters.leaves import tagged
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime.batches import to_host
+from jaxrisk.runtime.batches import take, to_host
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.window import Window
 
-Covariances = dict[str, np.ndarray] | None
+# The names of some parameters, and their covariance matrix of each kind.
+Block = tuple[list[str], dict[str, np.ndarray]]
 
 _STEP = 1e-5
 
 
-def of_margin(space: ParameterSpace, margin: Model, column: Window) -> Covariances:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", JaxriskWarning)  # the caller names all such assets at once
-        found = covariances(space, margin, column)
-    return None if space.size and np.isnan(found["sandwich"]).all() else found
+def standard(blocks: list[Block], kind: str) -> pd.Series:
+    variances = {
+        name: variance
+        for names, found in blocks
+        for name, variance in zip(names, np.diag(found[kind]), strict=True)
+    }
+    return np.sqrt(pd.Series(variances, dtype=float, name="std_error"))
 
 
-def of_composite(space: ParameterSpace, model: PairLikelihood, pairs: Window) -> Covariances:
+def _warn_of_flat(what: str) -> None:
+    message = f"no standard errors where the likelihood is flat: {what}"
+    warnings.warn(message, JaxriskWarning, stacklevel=2)
+
+
+def of_margins(panel: Any, columns: Window, modelled: np.ndarray, lanes: int) -> list[Block]:
+    space, blocks, flat = ParameterSpace(panel.steps[0]), [], []
+    for asset in np.flatnonzero(modelled):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxriskWarning)  # one warning names all such assets
+            found = covariances(space, take(panel.margins, asset), take(columns, asset), lanes)
+        blocks.append(([tagged(name, panel.columns[asset]) for name in space.names], found))
+        if space.size and np.isnan(found["sandwich"]).all():
+            flat.append(panel.columns[asset])
+    if flat:
+        _warn_of_flat(listing(flat))
+    return blocks
+
+
+def of_composite(space: ParameterSpace, model: PairLikelihood, pairs: Window) -> Block:
     """Godambe's sandwich. Pairs are not independent, so the inverse Hessian alone means nothing."""
     unknown = np.full((len(space.names),) * 2, np.nan)
     centre, (lower, upper) = np.asarray(_encoded(space, model, pairs)), space.box
     moves = _STEP * np.eye(space.size)[(centre > lower + _STEP) & (centre < upper - _STEP)]
     if not len(moves):
-        return {"hessian": unknown, "sandwich": unknown}
+        return space.names, {"hessian": unknown, "sandwich": unknown}
     points = np.concatenate([centre + moves, centre - moves])
     probes = zip(*(to_host(_probe(space, point, pairs)) for point in points), strict=True)
     gradients, scores, jacobian = (
@@ -42,11 +67,12 @@ def of_composite(space: ParameterSpace, model: PairLikelihood, pairs: Window) ->
     hessian = gradients @ moves.T / _STEP
     information = -(hessian + hessian.T) / 2
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] <= 0:
-        return None
+        _warn_of_flat("the correlations")
+        return space.names, {"hessian": unknown, "sandwich": unknown}
     influence = scores.T @ np.linalg.solve(information, jacobian)
     free = np.abs(jacobian).max(axis=0) > 0
     sandwich = np.where(np.outer(free, free), influence.T @ influence, np.nan)
-    return {"hessian": unknown, "sandwich": sandwich}
+    return space.names, {"hessian": unknown, "sandwich": sandwich}
 
 
 _encoded = compiled(ParameterSpace.encode)

@@ -1,7 +1,6 @@
 """Every asset's margin in one batch, each on its own dates; then any dependence of the shocks."""
 
 import dataclasses
-from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -9,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk.errors import InputError
-from jaxrisk.inference.bootstrap.refits import Plan, bootstrapper
 from jaxrisk.inference.estimators.base import Carry, Estimates, Estimator, Steps, Workload
 from jaxrisk.inference.estimators.effort import Effort
 from jaxrisk.inference.estimators.maximiser import maximum_likelihood
@@ -19,7 +16,7 @@ from jaxrisk.models import Model
 from jaxrisk.models.panels.base import Panel
 from jaxrisk.models.panels.margins import shocks_of
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime.batches import grouped, merged, to_host, where
+from jaxrisk.runtime.batches import grouped, merged, take, to_host, where
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.status import Status
@@ -36,14 +33,6 @@ def _asset_by_asset(model: Panel, effort: Effort, workload: Workload) -> Estimat
     return ByAsset(model, effort, workload)
 
 
-@bootstrapper.register
-def _refused(model: Panel, plan: Plan, workload: Workload) -> NoReturn:
-    raise InputError(
-        f"{model.name} has no bootstrap, which would refit every asset for each replicate; for "
-        "intervals around the risk of a few assets, bootstrap dcc or a copula"
-    )
-
-
 class ByAsset(Estimator):
     """A margin that does not converge gets NaN for its parameters, and so the fallback."""
 
@@ -52,7 +41,8 @@ class ByAsset(Estimator):
         length, self._assets = workload.shape
         each = dataclasses.replace(workload, rows=workload.rows * self._assets, shape=(length,))
         self._margins = maximum_likelihood(model.steps[0], effort, each)
-        self._effort, self._dependence = effort, None
+        self._effort = effort
+        self._dependence: Estimator | None = None  # built once the shape of its data is known
         if workload.spacing is None and effort.starts is None:
             self._effort = dataclasses.replace(effort, starts=_SINGLE_STARTS)
         self.steps_at_once = self._margins.steps_at_once
@@ -65,7 +55,7 @@ class ByAsset(Estimator):
         steps = self.refit_steps(
             end_to_end(windows), active[:, None], stop, positions[:, None], carry
         )
-        return next(iter(steps.estimates)), steps.after
+        return take(steps.estimates, 0), steps.after
 
     def refit_steps(
         self,
@@ -92,7 +82,8 @@ class ByAsset(Estimator):
             for_margins,
         )
         estimates = []
-        for step, found in enumerate(margins.estimates):
+        for step in range(int(stop.max())):
+            found = take(margins.estimates, step)
             rows, live = np.arange(chains, dtype=np.int32) * size + step, step < stop
             sound = np.asarray(found.status) == Status.OK
             models, status, data = _first_step(model, found.models, sound, windows, rows)
@@ -111,9 +102,10 @@ class ByAsset(Estimator):
             if self.space.leaves:
                 values = np.asarray(_flattened(self.space, models))
             loglik = np.full(chains, np.nan)
-            estimates.append(Estimates(models, values, loglik, np.asarray(status), spent))
+            estimates.append(to_host(Estimates(models, values, loglik, status, spent)))
+        estimates += estimates[-1:] * (size - len(estimates))  # steps that no chain takes
         return Steps(
-            estimates,
+            jax.tree.map(lambda *a: np.stack(a) if eqx.is_array(a[0]) else a[0], *estimates),
             self._joined(margins.before_last, before, chains),
             self._joined(margins.after, after, chains) or [],
         )

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxrisk.errors import InputError, JaxriskWarning, check_choice
+from jaxrisk.errors import InputError, check_choice
 from jaxrisk.inference.panels import errors
 from jaxrisk.inference.results.covariance import KINDS
 from jaxrisk.inference.results.fit import Fit, fit_class
@@ -24,13 +23,13 @@ from jaxrisk.models.panels.base import Panel
 from jaxrisk.models.panels.data import listing
 from jaxrisk.parameters.leaves import tagged
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime.batches import take, to_host
+from jaxrisk.runtime.batches import to_host
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.runtime.precision import in_float64
 from jaxrisk.window import Window
 from jaxrisk_kernels import gaps
 
-_MOST_PAIRS = 5000
+_MOST_PAIRS, _MOST_LISTED = 5000, 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +92,7 @@ class PanelFit(Fit):
 
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._filtered[0].mean.T, self._filtered[0].spread.T
+        return np.transpose(self._filtered[0].mean), np.transpose(self._filtered[0].spread)
 
     @functools.cached_property
     def _regime_paths(self) -> tuple[np.ndarray, ...]:
@@ -108,46 +107,50 @@ class PanelFit(Fit):
 
     @functools.cached_property
     @in_float64
-    def _blocks(self) -> list[tuple[list[str], dict[str, np.ndarray]]]:
-        """The names and the covariances of each step's estimates."""
+    def _of_margins(self) -> list[errors.Block]:
         fit: Any = self._source or self
-        stage, window = fit.estimated_stage, fit.sample.window
-        space, columns = ParameterSpace(stage.steps[0]), to_host(_columns(window))
-        blocks, flat = [], []
-        for asset in np.flatnonzero(fit.state.modelled):
-            name = stage.columns[asset]
-            found = errors.of_margin(space, take(stage.margins, asset), take(columns, asset))
-            flat += [name] * (found is None)
-            blocks += [([tagged(own, name) for own in space.names], found)] if found else []
-        if stage.dependence is not None:
-            space = ParameterSpace(self.template.dependence)  # type: ignore[attr-defined]
-            data = to_host(_dependence_window(stage, fit._filtered[1], window.init))
-            found = errors.of_composite(space, stage.dependence, data)
-            flat += ["the correlations"] * (found is None)
-            blocks += [(space.names, found)] if found else []
-        if flat:
-            message = f"no standard errors where the likelihood is flat: {listing(flat)}"
-            warnings.warn(message, JaxriskWarning, stacklevel=2)
-        return blocks
+        columns = to_host(_columns(fit.sample.window))
+        workload = dataclasses.replace(fit.sample.workload(), shape=(fit.n_obs,))
+        lanes = workload.lanes(self._panel.steps[0])
+        return errors.of_margins(fit.estimated_stage, columns, fit.state.modelled, lanes)
+
+    @functools.cached_property
+    @in_float64
+    def _of_dependence(self) -> list[errors.Block]:
+        fit: Any = self._source or self
+        if (stage := fit.estimated_stage).dependence is None:
+            return []
+        pairs = to_host(_dependence_window(stage, fit._filtered[1], fit.sample.init))
+        return [
+            errors.of_composite(ParameterSpace(fit.template.dependence), stage.dependence, pairs)
+        ]
 
     @functools.cached_property
     def _covariances(self) -> dict[str, np.ndarray]:
         """NaN between steps, each of which is taken on its own."""
         names = pd.Index(self._space.names)
         matrices = {kind: np.full((len(names),) * 2, np.nan) for kind in KINDS}
-        for (own, found), kind in itertools.product(self._blocks, KINDS):
+        for (own, found), kind in itertools.product(self._of_margins + self._of_dependence, KINDS):
             matrices[kind][np.ix_(*[names.get_indexer(own)] * 2)] = found[kind]
         return matrices
 
     def std_errors(self, kind: str | None = None) -> pd.Series:
         """Of each asset's margin, and of the correlations' parameters, each step on its own."""
         kind = check_choice("kind", kind or "sandwich", KINDS)
-        variances = {
-            name: variance
-            for names, found in self._blocks
-            for name, variance in zip(names, np.diag(found[kind]), strict=True)
-        }
-        return np.sqrt(pd.Series(variances, self.params.index, float, "std_error"))
+        found = errors.standard(self._of_margins + self._of_dependence, kind)
+        return found.reindex(self.params.index)
+
+    def _parameter_table(self) -> pd.DataFrame:
+        """For many assets, the range of each parameter in place of thousands of rows."""
+        if len(self.assets) <= _MOST_LISTED:
+            return super()._parameter_table()
+        each = self.assets.drop(columns=["returns", "fallback"])
+        table = pd.DataFrame(
+            {"estimate": each.median(), "lowest": each.min(), "highest": each.max()}
+        )
+        joint = errors.standard(self._of_dependence, "sandwich")
+        rows = pd.DataFrame({"estimate": self.params[joint.index], "robust_error": joint})
+        return pd.concat([table.rename(lambda name: tagged(name, "median")), rows])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -185,7 +188,7 @@ class CompositeFit(PanelFit):
         ).T
         found, shocks = self._filtered
         a, b = (float(self.params[name]) for name in "ab")
-        e, target = bounded(shocks.values[: shocks.count]), self.state.dependence.target
+        e, target = bounded(shocks.values[: shocks.days]), self.state.dependence.target
 
         def path(i: np.ndarray, j: np.ndarray) -> np.ndarray:
             return target[i, j] + lfilter([0, a], [1, -b], e[:, i] * e[:, j] - target[i, j], axis=0)

@@ -42,14 +42,17 @@ class CompositeDCC(core.HasCompositeForm, Panel):
     def composite(self) -> Model:
         return self
 
+    def default_name(self) -> str:
+        return f"dcc-{self.margin.name}"
+
     def dependence_window(self, shocks: Shocks, init: str) -> Window:
         return pair_window(bounded(shocks.values), shocks.observed, shocks.modelled, init)
 
     def dependence_states(self, shocks: Shocks) -> tuple[Correlations, Correlations]:
         """The recursion is linear, so its end is one weighted product of the shocks."""
         a, b, values = self.dependence.a, self.dependence.b, bounded(shocks.values)
-        target, shrinkage = shrunk_moments(values, shocks.count, shocks.modelled)
-        age = shocks.count - 1 - jnp.arange(len(values))
+        target, shrinkage = shrunk_moments(values, shocks.days, shocks.modelled)
+        age = shocks.days - 1 - jnp.arange(len(values))
         news = jnp.where(age >= 0, a * b ** jnp.maximum(age, 0).astype(values.dtype), 0)
         q = (1 - news.sum()) * target + (news[:, None] * values).T @ values
         start = Correlations(target, target, shrinkage, shocks.slopes, shocks.unexplained)

@@ -102,7 +102,8 @@ class Panel(
 
     @property
     def steps(self) -> tuple[Model, ...]:
-        return (core.first_stage(self.margin), *[self.dependence] * (self.dependence is not None))  # type: ignore[return-value]
+        first = core.first_stage(self.margin)
+        return (first,) if self.dependence is None else (first, self.dependence)
 
     def each(self, function: Callable[..., Any], *items: Any) -> Any:
         """`function(margin, *items)` for each asset."""

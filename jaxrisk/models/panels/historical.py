@@ -14,7 +14,7 @@ from jaxrisk.models.panels.margins import Shocks, Vector
 
 class PastDays(NamedTuple):
     shocks: Float[Array, "day asset"]
-    count: Int[Array, ""]  # type: ignore[assignment]
+    days: Int[Array, ""]
 
 
 class FilteredSimulation(Panel):
@@ -39,7 +39,7 @@ class FilteredSimulation(Panel):
         self.dependence = None
 
     def dependence_states(self, shocks: Shocks) -> tuple[PastDays, PastDays]:
-        return (PastDays(shocks.values, shocks.count),) * 2
+        return (PastDays(shocks.values, shocks.days),) * 2
 
     def joint_law(self, mean: Vector, spread: Vector, state: PastDays) -> HistoricalLaw:
         return HistoricalLaw(mean, spread, *state)
@@ -48,7 +48,7 @@ class FilteredSimulation(Panel):
         def draw(key: PRNGKeyArray, steps: int, paths: int) -> Array:
             def day(number: Array) -> Array:
                 own = jax.random.fold_in(key, number)
-                return jax.random.randint(own, (paths,), 0, state.count, jnp.int32)
+                return jax.random.randint(own, (paths,), 0, state.days, jnp.int32)
 
             return jnp.asarray(state.shocks)[jax.vmap(day)(jnp.arange(steps))]
 

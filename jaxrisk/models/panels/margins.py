@@ -34,11 +34,11 @@ class Filtered(NamedTuple):
 
 
 class Shocks(NamedTuple):
-    """Standardised residuals without gaps, on the `count` dates that have any; then zeros."""
+    """Standardised residuals without gaps, on the dates that have any; then zeros."""
 
     values: Float[Array, "time asset"]
     observed: Bool[Array, "time asset"]  # the others were filled in
-    count: Int[Array, ""]
+    days: Int[Array, ""]
     modelled: Mask
     slopes: Vector
     unexplained: Vector
@@ -87,7 +87,7 @@ def filtered(margins: Model, window: Window, least: int) -> Filtered:
         mean, spread = (
             jnp.append(*pair) for pair in zip(paths, moments(margin, state), strict=True)
         )
-        unused = (jnp.arange(len(mean)) >= count).at[-1].set(False)
+        unused = (jnp.arange(len(mean)) >= jnp.asarray(count)).at[-1].set(False)
         sound = (unused | (jnp.isfinite(mean + spread) & (spread > 0))).all() & (status == 0)
         sound &= (column.size >= least) & (column.variance > 0)
         return state, sound, *(gaps.unpacked(path, seen) for path in paths)

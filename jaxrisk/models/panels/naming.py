@@ -39,6 +39,6 @@ def named_leaves(
     """The margins' leaves, which come first, as `omega[A]`; and the others as they are."""
     renamed: list[Leaf] = []
     for leaf, inner in zip(leaves, of_margin, strict=False):
-        fields = vars(leaf) | {"name": inner.name, "constraint": _ForEachAsset(leaf.constraint)}
-        renamed.append(_ByAsset(**fields, columns=columns))
+        own = dataclasses.replace(leaf, name=inner.name, constraint=_ForEachAsset(leaf.constraint))
+        renamed.append(_ByAsset(**vars(own), columns=columns))
     return renamed + list(leaves[len(renamed) :])
