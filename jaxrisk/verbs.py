@@ -13,8 +13,8 @@ from jaxrisk.inference.methods.base import Method
 from jaxrisk.inference.methods.names import Candidate, ModelSpec, Options, as_method, candidates
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling.backtest import run_backtest, run_forecast
-from jaxrisk.rolling.combination import COMBINATIONS
-from jaxrisk.rolling.directory import stored_chain_lengths
+from jaxrisk.rolling.combining.rows import COMBINATIONS
+from jaxrisk.rolling.directory import has_unshrunk_weights, stored_chain_lengths
 from jaxrisk.rolling.plan import ACCELERATOR_CHAINS, CPU_CHAINS, Settings
 from jaxrisk.rolling.run import Run
 from jaxrisk.runtime.devices import Devices
@@ -114,6 +114,7 @@ def backtest(
         expanding=bool(expanding),
         refit_every=check_count("refit_every", refit_every),
         crps=bool(crps),
+        unshrunk_weights=has_unshrunk_weights(directory),
     )
     return run_backtest(
         chosen, data, inputs, weights, settings, members, directory, progress, _write_report

@@ -125,6 +125,12 @@ def stored_chain_lengths(path: Path | None) -> tuple[int, ...] | None:
     return tuple(read_manifest(path)["settings"][name] for name in CHAIN_LENGTHS)
 
 
+def has_unshrunk_weights(path: Path | None) -> bool:
+    if path is None or not (path / MANIFEST).is_file():
+        return False
+    return bool(read_manifest(path)["settings"].get("unshrunk_weights"))
+
+
 def check_same_run(path: Path, manifest: dict[str, Any], sources: Sequence[Source]) -> bool:
     """Whether `path` already holds all of this run. Refuses one that holds anything else."""
     if path.exists() and not path.is_dir():

@@ -28,4 +28,6 @@ def read_manifest(path: Path) -> dict[str, Any]:
         )
     if version == 1 and isinstance(manifest.get("settings"), dict):
         manifest["settings"] |= dict.fromkeys(CHAIN_LENGTHS, 32)  # the only one that there was
+        if "minimum-score" in manifest["settings"].get("combine", ()):
+            manifest["settings"]["unshrunk_weights"] = True
     return manifest

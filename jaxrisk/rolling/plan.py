@@ -39,9 +39,12 @@ class Settings:
     combine: tuple[str, ...]
     chain_length: int
     scouted_chain_length: int
+    unshrunk_weights: bool = False  # only in a run that began in format 1
 
     def describe(self) -> dict[str, Any]:
         plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if not self.unshrunk_weights:
+            del plain["unshrunk_weights"]
         return plain | dataclasses.asdict(plain.pop("request")) | {"method": self.method.describe()}
 
 

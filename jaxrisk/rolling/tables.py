@@ -11,7 +11,9 @@ from jaxrisk.data.series.checks import extended_index
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.risk.measures import offered
 from jaxrisk.risk.table import MEASURES
-from jaxrisk.rolling.combination import combined
+from jaxrisk.rolling.combining.members import members_of
+from jaxrisk.rolling.combining.rows import combined
+from jaxrisk.rolling.combining.scores import PanelScores
 from jaxrisk.rolling.guards import carried_forward
 from jaxrisk.rolling.parts import Parts, forecast_key
 from jaxrisk.rolling.plan import Job, Settings, Source
@@ -40,11 +42,29 @@ class Tables:
         }
 
     def __iter__(self) -> Iterator[tuple[pd.DataFrame, pa.Table]]:
+        panel = self._panel_scores()
+        for batch in self._batches():
+            yield self._finished(batch.forecast_table(), panel), batch.fit_table()
+
+    def _panel_scores(self) -> PanelScores | None:
+        """A first pass over all the series, if their combinations learn from each other."""
+        settings, sources = self._settings, self._jobs[0].sources
+        alone = len(sources) == len(sources[0].positions) == 1
+        if alone or settings.unshrunk_weights or "minimum-score" not in settings.combine:
+            return None
+        panel = PanelScores()
+        for batch in self._batches():
+            for _, rows in batch.forecast_table().groupby("series", sort=False):
+                for members in members_of(rows, settings.request.side):
+                    panel.add(members)
+        return panel
+
+    def _batches(self) -> Iterator["_Batch"]:
         batch, sources = _Batch(self._order), self._jobs[0].sources
         for index, source in enumerate(sources):
             self._add(batch, index, source)
             if batch.rows >= _LEAST_ROWS or index == len(sources) - 1:
-                yield self._finished(batch.forecast_table()), batch.fit_table()
+                yield batch
                 batch = _Batch(self._order)
 
     def _add(self, batch: "_Batch", index: int, source: Source) -> None:
@@ -74,7 +94,7 @@ class Tables:
             batch.add_forecasts(position, [forecasts[position, name] for name in self._order])
         batch.add_fits(source.name, *zip(*(fits[name] for name in self._order), strict=True))
 
-    def _finished(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _finished(self, table: pd.DataFrame, panel: PanelScores | None) -> pd.DataFrame:
         """With the combinations, and without the rows that a model cannot forecast."""
         if not self._settings.combine and all(each.all() for each in self._offered.values()):
             return table
@@ -82,7 +102,9 @@ class Tables:
         for _, rows in table.groupby("series", sort=False):
             each = len(rows) // len(self._order)
             kept = np.concatenate([np.resize(self._offered[name], each) for name in self._order])
-            pieces += [rows[kept], *(combined(rows, how, side) for how in self._settings.combine)]
+            pieces.append(rows[kept])
+            for how in self._settings.combine:
+                pieces.append(combined(rows, how, side, panel, self._settings.unshrunk_weights))
         return pd.concat(pieces, ignore_index=True)
 
 

@@ -169,6 +169,17 @@ def test_a_run_of_format_1_opens_and_goes_on(sp500, tmp_path):
     )
 
 
+def test_a_run_of_format_1_keeps_its_rule_of_combination(sp500, tmp_path):
+    stored = jaxrisk.open_run(STORED / "run-1-combined").forecasts.dropna(subset="realized")
+    out = shutil.copytree(STORED / "run-1-combined", tmp_path / "run")
+    settings = {"window": 100, "levels": 0.05, "combine": "minimum-score", "devices": 1}
+    for days in (410, 420):  # the second reads the manifest that the first wrote
+        extended = jaxrisk.backtest(["ewma", "hs"], sp500[:days], out=out, **settings).forecasts
+        both = stored.merge(extended, on=["model", "origin"])
+        assert len(both) == len(stored) == 900
+        np.testing.assert_allclose(both["var_x"], both["var_y"])
+
+
 def test_a_fit_of_format_1_opens_and_forecasts_as_a_new_one(sp500):
     stored, fresh = jaxrisk.open_fit(STORED / "fit-1.json"), jaxrisk.fit("gjr-std", sp500[:1000])
     assert stored.loglik == pytest.approx(fresh.loglik, abs=1e-4)
