@@ -10,14 +10,16 @@ from jaxrisk.models import core
 from jaxrisk.models.panels.data import warn_of_fallbacks
 from jaxrisk.rolling.guards import carried_forward
 from jaxrisk.rolling.parts import Parts, forecast_key
-from jaxrisk.rolling.plan import Job, Source
+from jaxrisk.rolling.plan import Job
 
 
-def note_fallbacks(job: Job, source: Source, parameters: np.ndarray) -> None:
-    """Name the assets that went without a model of their own. `parameters` is by refit."""
+def note_fallbacks(job: Job, parts: Parts) -> None:
+    """Name the assets that went without a model of their own."""
     model, settings = job.group.first_stage, job.layout.settings
     if not isinstance(model, core.TakesGaps):
         return
+    (source,) = job.sources
+    parameters = parts.results(0, len(source.returns))["parameters"]
     seen = source.returns.notna()
     counts = seen.cumsum() if settings.expanding else seen.rolling(settings.window).sum()
     observations = counts.to_numpy()[settings.window - 1 :: settings.refit_every]

@@ -44,6 +44,8 @@ class Tables:
         }
 
     def __iter__(self) -> Iterator[tuple[pd.DataFrame, pa.Table]]:
+        for job, parts in zip(self._jobs, self._stores, strict=True):
+            assets.note_fallbacks(job, parts)
         panel = self._panel_scores()
         for batch in self._batches():
             yield self._finished(batch.forecast_table(), panel), batch.fit_table()
@@ -83,7 +85,6 @@ class Tables:
         forecasts, fits = {}, {}
         for job, parts, names in zip(self._jobs, self._stores, self._names, strict=True):
             results = parts.results(index, length)
-            assets.note_fallbacks(job, source, results["parameters"])
             for m, model in enumerate(job.group.models):
                 for p, position in enumerate(source.positions):
                     rows = _forecast_rows(
