@@ -3,15 +3,15 @@
     python benchmarks/portfolios.py [speed] [scaling] [recovery] [contributions]
 
 By default it runs speed and scaling, which take about two minutes together. Times are processor
-time on one core, after compilation.
+time on one core, after compilation; a fit's is the better of two.
 """
 
 import argparse
 import json
-import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -63,8 +63,9 @@ def one_fit(assets: int) -> dict[str, Any]:
         return jaxrisk.fit("dcc", table, method="composite").forecast()
 
     first = processor_time(work)[1]
-    forecast, seconds = processor_time(work)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    forecast, seconds = min((processor_time(work) for _ in range(2)), key=lambda run: run[1])
+    # `getrusage` would count the parent's memory at the fork.
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
     return {"first": first, "seconds": seconds, "peak": peak, "status": forecast["status"][0]}
 
 

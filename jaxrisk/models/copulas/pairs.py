@@ -20,12 +20,20 @@ _LEAST_PAIRS = 128
 # Two copies of one series have an unbounded likelihood, which would outweigh all other pairs.
 _DUPLICATES = 0.9999
 _LEAST_COMMON_DATES = 30
+# Pairs that are evaluated side by side. More would not stay in a CPU's cache.
+_PAIRS_AT_ONCE = 128
 
 Moments = tuple[Scalar, Scalar, Scalar]  # of x x, y y and x y
 
 
-def pair_count(assets: int) -> int:
-    return min(assets * (assets - 1) // 2, max(assets, _LEAST_PAIRS))
+def _groups(pairs: int) -> int:
+    return -(-pairs // _PAIRS_AT_ONCE) if jax.default_backend() == "cpu" else 1
+
+
+def _slots(assets: int) -> int:
+    """Room for the pairs, in groups of one size."""
+    pairs = min(assets * (assets - 1) // 2, max(assets, _LEAST_PAIRS))
+    return pairs + -pairs % _groups(pairs)
 
 
 def pair_window(
@@ -40,7 +48,7 @@ def pair_window(
     and so on. So the pairs are those that the table would have without its other columns.
     """
     order, size = jnp.argsort(~modelled, stable=True), jnp.maximum(modelled.sum(), 1)
-    slots = jnp.arange(pair_count(len(modelled)))
+    slots = jnp.arange(_slots(len(modelled)))
     first, second = order[slots % size], order[(slots + slots // size + 1) % size]
     x, y, both = shocks[:, first], shocks[:, second], observed[:, first] & observed[:, second]
     xx, yy, xy = _mean_products(x, y, both)
@@ -61,11 +69,11 @@ class PairLikelihood(CorrelationFilter):
     """Its window is a `pair_window`. Each pair's target is its own mean of e e'."""
 
     def loglik(self, window: Window) -> Scalar:
-        return self._over_pairs(scan_sum, window).sum()
+        return self._over_pairs(scan_sum, window)
 
     def terms(self, window: Window) -> Float[Array, " time"]:
         """Each date's part of `loglik`."""
-        return self._over_pairs(lambda *loop: scan(*loop)[1], window).sum(axis=0)
+        return self._over_pairs(lambda *loop: scan(*loop)[1], window)
 
     def _over_pairs(self, loop: Callable[..., Array], window: Window) -> Array:
         a, b = self.a, self.b
@@ -80,10 +88,18 @@ class PairLikelihood(CorrelationFilter):
 
             return loop(step, target, (x, y, weight))
 
-        x, y, weight = jnp.unstack(jnp.asarray(window.values), axis=1)
-        xx, yy, xy = _mean_products(x, y, weight > 0)
-        target = jnp.where(xx > 0, xx, 1), jnp.where(yy > 0, yy, 1), xy  # unused pairs are zeros
-        return jax.vmap(pair, (1, 1, 1, 0))(x, y, weight, target)
+        def group(first: Array) -> Array:
+            x, y, weight = (
+                jax.lax.dynamic_slice(window.values, (0, k, first), (dates, 1, size))[:, 0]
+                for k in range(3)
+            )
+            xx, yy, xy = _mean_products(x, y, weight > 0)
+            target = jnp.where(xx > 0, xx, 1), jnp.where(yy > 0, yy, 1), xy  # unused pairs are zero
+            return jax.vmap(pair, (1, 1, 1, 0))(x, y, weight, target).sum(axis=0)
+
+        dates, _, pairs = window.values.shape
+        size = pairs // _groups(pairs)
+        return jax.lax.map(group, jnp.arange(0, pairs, size)).sum(axis=0)
 
     def _log_density(self, rho: Scalar, x: Scalar, y: Scalar) -> Scalar:
         determinant, nu = 1 - rho * rho, self.nu
