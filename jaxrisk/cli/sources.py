@@ -91,7 +91,7 @@ def read_quotes(
         _tell(reading.note())
     warn_of_doubts([q for r in readings if r.source not in PRICE_COLUMNS for q in r.series])
     # The verbs screen their data too, and would say this a second time.
-    warnings.filterwarnings("ignore", ".*: stale prices: ", JaxriskWarning)
+    warnings.filterwarnings("ignore", ".*: (stale prices:|likely bad ticks,) ", JaxriskWarning)
     found = [quotes for reading in readings for quotes in reading.series]
     found = with_measures(found, measures, read_options(args))
     return with_files(found, files, read_options(args))

@@ -101,3 +101,14 @@ def test_numbers_that_spell_dates_go_on_as_dates():
     assert extended_index(days, 1)[-1] == 20190101
     assert extended_index(pd.Index([201810, 201811, 201812]), 1)[-1] == 201901
     assert extended_index(pd.RangeIndex(201813), 1)[-1] == 201813
+
+
+@pytest.mark.parametrize("check", [as_series, as_many, as_table])
+@pytest.mark.parametrize("unit", [1, 100])
+@pytest.mark.parametrize("simple", [False, True])
+def test_a_bad_tick_gets_a_warning(check, unit, simple):
+    prices = PRICES.copy()
+    prices[200] *= 10
+    returns = np.diff(np.log(prices))
+    with pytest.warns(JaxriskWarning, match="likely bad ticks.* observation 199 "):
+        check(unit * (np.expm1(returns) if simple else returns))

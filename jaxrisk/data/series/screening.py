@@ -26,18 +26,30 @@ def _some(descriptions: list[str]) -> str:
     return ", ".join(descriptions[:5]) + more
 
 
+def _taken_back(values: np.ndarray) -> np.ndarray:
+    """Whether the next move undoes each one: as log returns, or as simple ones in either unit."""
+    with np.errstate(all="ignore"):
+        moves = np.array([values, np.log1p(values), np.log1p(values / 100)])
+        first, second = moves[:, :-1], moves[:, 1:]
+        return (np.abs(first + second) < 0.25 * np.minimum(abs(first), abs(second))).any(axis=0)
+
+
 def _bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
+    """A lone jump is judged only in returns made from prices, as others have no known unit."""
     values = returns.to_numpy()
-    sizes = returns.abs()
+    sizes = np.abs(values)
     if not sizes.any():
         return None
+    usual, smaller = np.median(sizes[sizes > 0]), np.minimum(sizes[:-1], sizes[1:])
+    spikes = np.append(_taken_back(values) & (smaller > _SPIKE_SIZES * usual), False)
+    jumps = from_prices & (sizes > _JUMP_PERCENT)
+    if not (spikes | jumps).any():
+        return None
     # Large moves cluster in a crisis, so a typical move is also measured on the nearby days.
-    nearby = sizes.rolling(21, center=True, min_periods=1).quantile(0.7).to_numpy()
-    typical = np.maximum(nearby, sizes[sizes > 0].median())
-    smaller = np.minimum(np.abs(values[:-1]), np.abs(values[1:]))
-    taken_back = np.abs(values[:-1] + values[1:]) < 0.25 * smaller
-    spikes = np.append(taken_back & (smaller > _SPIKE_SIZES * typical[:-1]), False)
-    jumps = from_prices & (np.abs(values) > np.maximum(_JUMP_PERCENT, _JUMP_SIZES * typical))
+    nearby = returns.abs().rolling(21, center=True, min_periods=1).quantile(0.7).to_numpy()
+    typical = np.maximum(nearby, usual)
+    spikes[:-1] &= smaller > _SPIKE_SIZES * typical[:-1]
+    jumps &= sizes > _JUMP_SIZES * typical
     jumps &= ~spikes & ~np.roll(spikes, 1)
     found = [
         f"{_when(returns, at)} ({values[at]:+.3g}"
@@ -60,6 +72,7 @@ def _stale_runs(returns: pd.Series) -> str | None:
 
 
 def doubts(returns: pd.Series, from_prices: bool) -> list[str]:
+    """Bad ticks and stale prices, whether the returns came from a file or from Python."""
     found = (_bad_ticks(returns, from_prices), _stale_runs(returns))
     return [f"{returns.name}: {doubt}" for doubt in found if doubt]
 
@@ -93,8 +106,7 @@ def doubts_of_returns(returns: pd.Series) -> list[str]:
     if not len(values) or values.min() == values.max():
         return []
     kind = _not_returns(values)
-    found = (kind and f"the values look like {kind}", _stale_runs(returns))
-    return [f"{returns.name}: {doubt}" for doubt in found if doubt]
+    return [f"{returns.name}: the values look like {kind}"] * bool(kind) + doubts(returns, False)
 
 
 def warn_of(messages: list[str]) -> None:
