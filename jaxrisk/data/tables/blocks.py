@@ -1,6 +1,7 @@
 """Where a table ends, in a file that has another below it."""
 
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from jaxrisk.data.cells.dates import spelling
 from jaxrisk.data.cells.grid import Grid, Kind, cell_text, kind_of
 from jaxrisk.data.cells.vocabulary import fold
-from jaxrisk.errors import InputError
+from jaxrisk.data.tables.blank_lines import Gap, meaning_of
+from jaxrisk.errors import InputError, JaxriskWarning
 
 _DIGIT = re.compile(r"\d")
 _PERIODS = {
@@ -16,6 +18,7 @@ _PERIODS = {
     "month": re.compile(r"(1[7-9]|2[01])\d\d(0[1-9]|1[0-2])"),
 }
 _FINE = ("day", "month")  # a number that spells one of these is seldom a price
+_MOST_BLOCKS = 3
 
 
 def period_of(cell: object) -> str | None:
@@ -32,24 +35,44 @@ def first_block(grid: Grid, first_row: int) -> Grid:
     spelt = (j for j, cells in enumerate(grid.columns) if period_of(cells[first_row]) in _FINE)
     key = start.index(Kind.DATE) if Kind.DATE in start else next(spelt, 0)
     gaps = _gaps(grid, first_row, key)
-    for number, gap in enumerate(gaps):
-        if gap.stop == len(grid) or not _starts_another_table(grid, first_row, gap, key):
-            continue
+    is_undated = Kind.DATE not in start and period_of(grid.columns[key][first_row]) not in _FINE
+    inner = [gap for gap in gaps if gap.stop < len(grid)]
+    for number, gap in enumerate(inner):
         end = gaps[number + 1].start if number + 1 < len(gaps) else len(grid)
-        title = next((text for row in gap for text in grid.texts(row) if text), "")
-        where = f"from {grid.row_word} {gap.stop + 1}" + f" ({title[:60]!r})" * bool(title)
-        if end - gap.stop > 2 * (gap.start - first_row):
-            raise InputError(
-                f"there are several tables: a short one from {grid.row_word} {first_row + 1}, and "
-                f"a longer one {where}; keep only the one to read"
-            )
-        return replace(
-            grid,
-            columns=[cells[: gap.start] for cells in grid.columns],
-            widths=None if grid.widths is None else grid.widths[: gap.start],
-            remarks=[*grid.remarks, f"the block {where} is another table, and is left out"],
-        )
+        if _starts_another_table(grid, first_row, gap, key):
+            return _cut(grid, first_row, gap, end)
+        # Many gaps are missing values, page breaks or double spacing.
+        if is_undated and len(inner) <= _MOST_BLOCKS:
+            meaning = meaning_of(grid, range(first_row, gap.start), range(gap.stop, end))
+            if meaning is Gap.NEW_TABLE:
+                block = _cut(grid, first_row, gap, end)
+                warnings.warn(block.remarks[-1], JaxriskWarning, 2)
+                return block
+            if meaning is Gap.UNCLEAR:
+                warnings.warn(
+                    f"{grid.row_word} {gap.start + 1} is blank, and is taken as a missing value; "
+                    "if another table begins below it, remove that table",
+                    JaxriskWarning,
+                    2,
+                )
     return grid
+
+
+def _cut(grid: Grid, first_row: int, gap: range, end: int) -> Grid:
+    """`grid` down to `gap`, unless the table from there to `end` is much the longer."""
+    title = next((text for row in gap for text in grid.texts(row) if text), "")
+    where = f"from {grid.row_word} {gap.stop + 1}" + f" ({title[:60]!r})" * bool(title)
+    if end - gap.stop > 2 * (gap.start - first_row):
+        raise InputError(
+            f"there are several tables: a short one from {grid.row_word} {first_row + 1}, and "
+            f"a longer one {where}; keep only the one to read"
+        )
+    return replace(
+        grid,
+        columns=[cells[: gap.start] for cells in grid.columns],
+        widths=None if grid.widths is None else grid.widths[: gap.start],
+        remarks=[*grid.remarks, f"the block {where} is another table, and is left out"],
+    )
 
 
 def _gaps(grid: Grid, first_row: int, key: int) -> list[range]:
