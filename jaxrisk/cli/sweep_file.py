@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import os
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -25,8 +26,10 @@ def apply(args: argparse.Namespace) -> None:
         try:
             text = decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n")
             _fill(args, tomllib.loads(text), path.parent)
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError, InputError) as error:
+        except ValueError as error:  # ours, TOML's, or Python's for thousands of digits
             raise InputError(f"in {path}: {error}") from None
+        except RecursionError:
+            raise InputError(f"in {path}: lists or tables are nested too deeply") from None
 
 
 def _fill(args: argparse.Namespace, content: dict[str, Any], folder: Path) -> None:
@@ -60,14 +63,20 @@ def _value(key: str, value: Any, action: argparse.Action, folder: Path) -> Any:
         items: list[Any] = [(action.type or str)(str(item)) for item in _listed(value)]  # type: ignore[operator]
     except (ValueError, argparse.ArgumentTypeError):
         raise InputError(f"{key} cannot be {value!r}") from None
-    # Paths are relative to the sweep file, so that it runs from anywhere.
+    if any("\0" in str(item) for item in items):
+        raise InputError(f"{key} cannot be {value!r}")
+    # Paths are relative to the sweep file, so that it runs from anywhere. Unlike pathlib, os.path
+    # takes a name that is too long for the system as one that does not exist.
     if action.dest in ("sources", "weights", "inputs", "out"):
         items = [
-            str(folder / i) if action.dest == "out" or (folder / i).exists() else i for i in items
+            str(folder / i) if action.dest == "out" or os.path.exists(folder / i) else i
+            for i in items
         ]
     if action.dest == "inputs":
         parts = [item.partition("=") for item in items]
-        items = [n + s + (str(folder / f) if (folder / f).is_file() else f) for n, s, f in parts]
+        items = [
+            n + s + (str(folder / f) if os.path.isfile(folder / f) else f) for n, s, f in parts
+        ]
     return items if repeated else items[0]
 
 

@@ -17,6 +17,7 @@ from jaxrisk.inference.estimators.base import Estimates
 from jaxrisk.inference.families import load_family
 from jaxrisk.inference.results.fit import Fit, built_fit
 from jaxrisk.inference.results.sample import Sample
+from jaxrisk.inference.results.saved_shape import damaged_entry
 from jaxrisk.inference.results.writing import FORMAT, FORMAT_VERSION
 from jaxrisk.models import Model, as_model, core
 from jaxrisk.parameters.inputs import for_inputs
@@ -46,6 +47,8 @@ def open_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
         if content["format"] != FORMAT:
             raise ValueError
         if content["format_version"] <= FORMAT_VERSION:
+            if key := damaged_entry(content):
+                raise InputError(f"{path} is damaged: its entry {key!r} is missing or malformed")
             fit = _restored(content, model)
             if applied := content.get("applied_to"):
                 return fit._on(_sample(applied, core.has_assets(fit.template)))
@@ -54,7 +57,9 @@ def open_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
         raise
     except FileNotFoundError:
         raise InputError(f"there is no file {path}") from None
-    except (ValueError, LookupError, TypeError):
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, LookupError, TypeError, RecursionError):
         raise InputError(f"{path} is damaged, or is not a saved fit") from None
     raise InputError(
         f"{path} has format version {content['format_version']}, and this jaxrisk reads up to "

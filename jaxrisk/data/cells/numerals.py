@@ -34,7 +34,7 @@ _DECORATED = re.compile(
     r"(?P<digits>[.,]?\d(?:[\d.,]|[ '’](?=\d{3}))*(?:[eE][-+]?\d+)?)"
     rf"(?P<scale>[KMB]?)(?P<last>-?) ?(?:%|(?P<after>{_UNIT}))?"
 )
-_PLAIN = r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_PLAIN = r"(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?"
 _POINT_STYLE = re.compile(rf"{_PLAIN}|[1-9]\d{{0,2}}(,\d{{2,3}})*,\d{{3}}(\.\d*)?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _SIGNS = str.maketrans("−–‒٫٬٪", "---.,%", "\u200b\u200e\u200f\u061c\ufeff")

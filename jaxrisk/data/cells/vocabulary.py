@@ -97,12 +97,13 @@ _ROLE_WORDS = {
         изм, 开盘, 开盘价, 最高, 最高价, 最低, 最低价, 高, 低, 涨跌幅,
         始値, 高値, 安値, 시가, 고가, 저가, opnprc, hiprc, loprc""",
 }
+_LONGEST_FIELD = 100
 _ROLES = {word: role for role, words in _ROLE_WORDS.items() for word in _words(words)}
 
 
 def key(heading: str) -> str:
     """`heading` as it is looked up: folded, without a unit in brackets or a running number."""
-    bare = re.sub(r"[(\[（].*?[)\]）]|^\d\. |\.\d$", "", heading)
+    bare = re.sub(r"[(\[（].{0,200}?[)\]）]|^\d\. |\.\d$", "", heading)
     return fold(bare).replace(" ", "")
 
 
@@ -123,10 +124,15 @@ def is_date_word(heading: str) -> bool:
 
 def split_heading(heading: str) -> tuple[str, str] | None:
     """The instrument and the field of a heading such as `SPY.Close` or `Adj Close_SPY`."""
-    marks = list(re.finditer(r"[\s._:|/-]+", heading))
+    # A field is short and stands at one end. Trying every cut of a paragraph would take minutes.
+    marks = [
+        mark
+        for mark in re.finditer(r"[\s._:|/-]+", heading)
+        if min(mark.start(), len(heading) - mark.end()) <= _LONGEST_FIELD
+    ]
     cuts = [(heading[: mark.start()], heading[mark.end() :]) for mark in marks]
     # The longest field first, so that "SPY Adj Close" is not the close of "SPY Adj".
     for instrument, field in [*cuts, *((tail, head) for head, tail in reversed(cuts))]:
-        if instrument and role_of(field):
+        if instrument and len(field) <= _LONGEST_FIELD and role_of(field):
             return instrument, field
     return None

@@ -9,7 +9,6 @@ import os
 import re
 import sys
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ import pandas as pd
 from jaxrisk.data import options as limits
 from jaxrisk.data.cells.clocks import on_one_clock
 from jaxrisk.data.cells.grid import Grid
+from jaxrisk.data.files.damage import refusing_damage
 from jaxrisk.data.files.text import text_grid
 from jaxrisk.data.options import ReadOptions, check_bytes, check_shape
 from jaxrisk.errors import InputError, unknown
@@ -48,6 +48,8 @@ def _read_bounded(stream: Any) -> bytes:
 def _contents(path: str | os.PathLike[str]) -> bytes:
     if path == "-":
         return _read_bounded(sys.stdin.buffer)
+    if "\0" in str(path):
+        raise InputError("a file's name cannot hold a null character")
     if re.match(r"\w+://", str(path)):
         raise InputError("only local files are read; download it first")
     try:
@@ -101,9 +103,9 @@ def _sheet_grid(rows: list[list[Any]], options: ReadOptions) -> Grid:
 
 
 def _workbook_grids(data: bytes, options: ReadOptions) -> dict[str, Grid]:
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    try:
+    with refusing_damage("the workbook is damaged or has a password"):
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         names = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         if options.sheet is not None:
@@ -113,14 +115,12 @@ def _workbook_grids(data: bytes, options: ReadOptions) -> dict[str, Grid]:
             if chosen is None:
                 raise unknown("sheet", options.sheet, book.sheet_names)
             names = [chosen]
-        grids = {}
+        sheets = {}
         for name in names:
             sheet = book.get_sheet_by_name(name)
             check_shape(sheet.height, sheet.width)
-            grids[name] = _sheet_grid(sheet.to_python(skip_empty_area=False), options)
-    except (CalamineError, OSError) as error:
-        raise InputError(f"the workbook is damaged or has a password ({error})") from None
-    return grids
+            sheets[name] = sheet.to_python(skip_empty_area=False)
+    return {name: _sheet_grid(rows, options) for name, rows in sheets.items()}
 
 
 def _typed_cells(column: pd.Series) -> np.ndarray:
@@ -138,12 +138,10 @@ def _parquet_grid(data: bytes) -> Grid:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    try:
+    with refusing_damage("the Parquet file is damaged"):
         file = pq.ParquetFile(pa.BufferReader(data))
         check_shape(file.metadata.num_rows, file.metadata.num_columns)
         frame = file.read().to_pandas()
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"the Parquet file is damaged ({error})") from None
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         names = [name or "" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
@@ -155,10 +153,8 @@ def _parquet_grid(data: bytes) -> Grid:
 def open_grids(path: str | os.PathLike[str], options: ReadOptions) -> dict[str, Grid]:
     """The file's grids by the name of their sheet, which is empty outside a workbook."""
     data = _contents(path)
-    try:
+    with refusing_damage("the file is damaged or cut short"):
         data = _unpack(data)
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
-        raise InputError(f"the file is damaged or cut short ({e})") from None
     if data.startswith((_ZIP, _OLD_EXCEL)):
         return _workbook_grids(data, options)
     return {"": _parquet_grid(data) if data.startswith(_PARQUET) else text_grid(data, options)}

@@ -11,6 +11,7 @@ from itertools import islice
 
 from jaxrisk.data.cells.grid import Grid, Kind, grid_of_text, kind_of
 from jaxrisk.data.cells.vocabulary import is_date_word, is_spelt_as_listed, role_of
+from jaxrisk.data.files.damage import refusing_damage
 from jaxrisk.data.options import ReadOptions, flag
 from jaxrisk.errors import InputError
 
@@ -140,8 +141,9 @@ class _MarkupTable(HTMLParser):
 
 
 def _markup_grid(lines: Iterable[str]) -> Grid:
-    table = _MarkupTable()
-    table.feed("".join(lines))
+    table, text = _MarkupTable(), "".join(lines)
+    with refusing_damage("the web page or XML is damaged"):
+        table.feed(text)
     if not table.rows:
         raise InputError("this is a web page or XML without a table; the download may have failed")
     return Grid(grid_of_text(table.rows).columns)

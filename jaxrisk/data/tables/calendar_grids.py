@@ -42,14 +42,19 @@ def refuse_calendar_grid(layout: Layout) -> None:
     )
 
 
+def _whole_numbers(texts: list[str]) -> list[int]:
+    """Cut short, since `int` refuses thousands of digits. No day or year has so many."""
+    return [int(text[:20]) for text in texts if text.isdecimal()]
+
+
 def _counts_to(texts: list[str], ends: range) -> bool:
-    numbers = [int(text) for text in texts if text.isdecimal()]
+    numbers = _whole_numbers(texts)
     return len(numbers) in ends and numbers == list(range(1, len(numbers) + 1))
 
 
 def _numbered(texts: list[str]) -> str | None:
     """Whether most of the texts are "days" of a month, or "years"."""
-    numbers = [int(text) for text in texts if text.isdecimal()]
+    numbers = _whole_numbers(texts)
     if len(numbers) < max(1, len(texts) / 2):
         return None
     if all(1 <= number <= 31 for number in numbers):

@@ -28,7 +28,7 @@ def column_named(layout: Layout, name: str, kind: str) -> int:
     for j, heading in enumerate(layout.headings):
         if heading and fold(heading) == fold(str(name)):
             return j
-    if str(name).isdecimal() and 1 <= int(name) <= len(layout.headings):
+    if str(name).isdecimal() and 1 <= float(name) <= len(layout.headings):
         return int(name) - 1
     raise unknown(kind, name, filter(None, layout.headings))
 

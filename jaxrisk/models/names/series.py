@@ -36,6 +36,8 @@ from jaxrisk.models.volatility.orders import EGARCHPQ, GARCHPQ, GJRPQ, TGARCHPQ
 from jaxrisk.models.volatility.realised import RealGARCH
 
 GRAMMAR = "[mean-][msK-]dynamics-law[+tail]"
+# Far above any real name. It bounds the digits of a number and the depth of the parser's calls.
+_LONGEST_NAME = 200
 
 BASELINES: dict[str, Callable[[], Model]] = {
     "hs": HistoricalSimulation,
@@ -98,6 +100,10 @@ def from_name(model: str | Model, parse: Callable[[str], Model]) -> Model:
         return model
     if not isinstance(model, str):
         raise InputError(f"a model must be a name such as 'gjr-std' or a Model; got {model!r}")
+    if len(model.strip()) > _LONGEST_NAME:
+        raise InputError(
+            f"a model name has at most {_LONGEST_NAME} characters; got {model[:40]!r}..."
+        )
     try:
         return parse(model.strip().lower()).named(model.strip().lower())
     except InputError as error:
