@@ -2,11 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 WORKERS ?= 2
+FUZZ_SECONDS ?= 120
 # The newest JAX needs a newer Python than the oldest that we support.
 NEWEST_PYTHON ?= python3.13
 QUICK := -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test test-all test-oldest test-newest compilers check install
+.PHONY: run test test-all test-oldest test-newest compilers check docs tutorials fuzz install
 
 run: $(INSTALLED)
 	$(BIN)/jaxrisk backtest sp500 --model gjr-std --model ms2-gjr-std
@@ -40,6 +41,20 @@ check: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python .ci/import_cycles.py
+
+# From scratch, since an unchanged page can link to a heading that has gone.
+docs: $(INSTALLED)
+	rm -rf build/docs
+	$(BIN)/python -m sphinx -q -W -c docs/site -d build/docs/cache docs build/docs/html
+	$(BIN)/python docs/site/check.py build/docs/html
+	@echo "open build/docs/html/index.html"
+
+tutorials: $(INSTALLED)
+	$(BIN)/python docs/site/tutorials.py
+
+fuzz: $(INSTALLED)
+	$(BIN)/python -m pip install -q -c constraints.txt atheris
+	$(BIN)/python tests/fuzz/run.py --seconds $(FUZZ_SECONDS)
 
 install: $(INSTALLED)
 

@@ -9,11 +9,12 @@ import sys
 import types
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples():
@@ -39,6 +40,10 @@ def test_examples_run(page, code, tmp_path, monkeypatch):
     if page.name == "own-training.md":
         best = module.jaxrisk.fit("gjr-std", module.y).loglik
         assert float(module.trained.loglik(module.y)) == pytest.approx(best, abs=0.1)
+    if page.name == "contributing.md":
+        module.test_the_fit_is_the_same_in_any_unit(module.jaxrisk.load("sp500"))
+        with jax.enable_x64(True):
+            module.test_the_likelihood_equals_a_loop_by_hand(module.jaxrisk.load("sp500"), None)
     if page.name == "writing-a-model.md":
         assert module.fit.status == "ok"
         assert module.fit.params["shift"] > 0.5  # the leverage effect

@@ -98,12 +98,13 @@ _ROLE_WORDS = {
         始値, 高値, 安値, 시가, 고가, 저가, opnprc, hiprc, loprc""",
 }
 _LONGEST_FIELD = 100
+_LONGEST_HEADING = 1000  # the search for brackets is quadratic
 _ROLES = {word: role for role, words in _ROLE_WORDS.items() for word in _words(words)}
 
 
 def key(heading: str) -> str:
     """`heading` as it is looked up: folded, without a unit in brackets or a running number."""
-    bare = re.sub(r"[(\[（].{0,200}?[)\]）]|^\d\. |\.\d$", "", heading)
+    bare = re.sub(r"[(\[（].*?[)\]）]|^\d\. |\.\d$", "", heading[:_LONGEST_HEADING])
     return fold(bare).replace(" ", "")
 
 
