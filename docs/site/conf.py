@@ -1,6 +1,7 @@
 """Sphinx's settings for the manual. `make docs` builds it."""
 
 import sys
+from importlib.resources import files
 from pathlib import Path
 
 from jaxrisk.version import __version__
@@ -20,8 +21,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 
 default_role = "literal"  # docstrings quote code in single backticks
-autodoc_default_options = {"members": True}
-autodoc_member_order = "bysource"
+
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 add_module_names = False
@@ -33,7 +33,8 @@ maximum_signature_line_length = 90
 html_theme = "furo"
 html_title = f"jaxrisk {release}"
 html_math_renderer = "mathml"
-html_static_path = ["static"]
+# Browsers lay out formulas badly without a font made for them, and many machines have none.
+html_static_path = ["static", str(files("ziamath") / "fonts" / "STIXTwoMath-Regular.ttf")]
 html_css_files = ["manual.css"]
 html_copy_source = False
 html_show_copyright = False

@@ -13,7 +13,11 @@ def _mathml(node: nodes.Element, display: str) -> str:
     markup = convert(node.astext(), display=display)
     if unknown := re.search(r"\\[a-zA-Z]+", markup):
         logging.getLogger(__name__).warning(f"unknown LaTeX {unknown[0]}", location=node)
-    return markup
+    # The converter spaces a bar as a relation, and leaves no space after a function's name.
+    markup = re.sub(r"<mo>(&#x0007C;|&#x0002F;)", r'<mo lspace="0" rspace="0">\1', markup)
+    return re.sub(
+        r"<mi>(log|ln)</mi>(?=<m[in]|<msu)", r'<mo lspace="0.1em" rspace="0.2em">\1</mo>', markup
+    )
 
 
 def _inline(writer: HTML5Translator, node: nodes.math) -> None:

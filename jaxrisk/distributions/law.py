@@ -38,6 +38,7 @@ class Law(eqx.Module):
         """The log-density."""
 
     def pdf(self, x: Value) -> Value:
+        """The density at `x`."""
         return jnp.exp(self.logpdf(x))
 
     def split_density(self, x: Value) -> tuple[Value, Value | float]:
@@ -45,6 +46,7 @@ class Law(eqx.Module):
         return self.logpdf(x), 1.0
 
     def cdf(self, x: Value) -> Value:
+        """The probability of a value at or below `x`."""
         x = as_float(x)
         tail = self._tail_integral(x, 0)
         return jnp.where(x <= self.mean, tail, 1 - tail)
@@ -56,6 +58,7 @@ class Law(eqx.Module):
         return jnp.where(x <= self.mean, tail, self.mean - tail)
 
     def quantile(self, p: Value) -> Value:
+        """The value at which the CDF is `p`."""
         return _quantile(self, as_float(p))
 
     def expected_shortfall(self, p: Value) -> Value:
@@ -71,15 +74,18 @@ class Law(eqx.Module):
         return var, self.partial_mean(var) / level
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Value:
+        """Independent draws, in an array of this shape."""
         tiny = float(jnp.finfo(float).eps)
         return self.quantile(jax.random.uniform(key, shape, minval=tiny, maxval=1 - tiny))
 
     @property
     def mean(self) -> Scalar | float:
+        """Zero for a law of shocks."""
         return 0.0
 
     @property
     def variance(self) -> Scalar | float:
+        """One for a law of shocks that has a variance."""
         return 1.0
 
     @property

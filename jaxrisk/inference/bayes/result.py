@@ -73,6 +73,7 @@ class BayesianFit(Fit):
 
     @property
     def rhat_max(self) -> float:
+        """The largest R-hat of any parameter. It is near one if the chains agree."""
         return float(self.diagnostics["rhat"].max())
 
     @property
@@ -86,10 +87,12 @@ class BayesianFit(Fit):
 
     @property
     def acceptance_rate(self) -> float:
+        """The mean share of proposed moves that were accepted."""
         return float(self.sample_stats["acceptance_rate"].mean())
 
     @property
     def divergences(self) -> int:
+        """The number of draws on which NUTS diverged."""
         return int(self.sample_stats["diverging"].sum())
 
     @property

@@ -32,6 +32,7 @@ class Estimated:
 
     @property
     def returns(self) -> Any:
+        """The sample, as a Series, or a DataFrame for a portfolio model."""
         return self.sample.returns
 
     @property
@@ -41,6 +42,7 @@ class Estimated:
 
     @property
     def n_obs(self) -> int:
+        """The number of returns in the sample."""
         return len(self.returns)
 
     @functools.cached_property

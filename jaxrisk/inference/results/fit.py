@@ -90,10 +90,12 @@ class Fit(SamplePaths, Forecasts):
 
     @property
     def aic(self) -> float:
+        """Akaike's information criterion; lower is better."""
         return 2 * self.n_params - 2 * self.loglik
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion; lower is better."""
         return math.log(self.n_obs) * self.n_params - 2 * self.loglik
 
     def criteria(self) -> dict[str, float]:

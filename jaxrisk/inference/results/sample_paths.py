@@ -43,6 +43,7 @@ class SamplePaths(Estimated):
 
     @property
     def conditional_mean(self) -> Any:
+        """Each date's expected return, given the returns before it."""
         return self._dated(self._moments[0], "mean")
 
     @property
@@ -52,10 +53,12 @@ class SamplePaths(Estimated):
 
     @property
     def residuals(self) -> Any:
+        """The returns less their conditional means."""
         return self.returns - self.conditional_mean
 
     @property
     def std_residuals(self) -> Any:
+        """The residuals divided by their conditional volatilities."""
         return self.residuals / self.volatility
 
     @functools.cached_property
