@@ -28,7 +28,6 @@ add_module_names = False
 napoleon_use_ivar = True
 napoleon_use_param = False
 toc_object_entries_show_parents = "hide"
-maximum_signature_line_length = 90
 
 html_theme = "furo"
 html_title = f"jaxrisk {release}"

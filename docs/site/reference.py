@@ -71,12 +71,12 @@ def _signature(app: Sphinx, what: str, name: str, obj: Any, *_: Any) -> tuple[st
 def _as_plain_text(
     app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]
 ) -> None:
-    """Docstrings are not reST: in a formula, |z| is no substitution, and alpha_ is no link."""
+    """Docstrings are not reST: |z| is no substitution, alpha_ no link, and a@b no address."""
     for number, line in enumerate(lines):
         if line.strip() == "Example:":
             return
         parts = _CODE.split(line)
-        parts[::2] = [re.sub(r"\||_(?!\w)", r"\\\g<0>", part) for part in parts[::2]]
+        parts[::2] = [re.sub(r"[|@]|_(?!\w)", r"\\\g<0>", part) for part in parts[::2]]
         lines[number] = "".join(parts)
 
 

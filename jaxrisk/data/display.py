@@ -6,6 +6,8 @@ from html import escape
 import pandas as pd
 
 _MOST_ROWS = 60
+# A wide table scrolls. Otherwise a notebook breaks its names at their hyphens.
+_UNBROKEN = "white-space: nowrap; overflow-x: auto"
 
 
 def html_tables(title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> str:
@@ -25,6 +27,6 @@ def html_tables(title: str, facts: Mapping[str, str], tables: Mapping[str, pd.Da
                 max_rows=_MOST_ROWS,
                 border=0,
             )
-            parts += [f"<p>{escape(caption)}</p>", text]
+            parts += [f"<p>{escape(caption)}</p>", f'<div style="{_UNBROKEN}">{text}</div>']
     # Without these classes, a notebook would typeset whatever stands between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
