@@ -47,14 +47,16 @@ def _first_failure(record: dict[str, Any], checks: dict[str, Check]) -> str | No
 
 _RESULT = _optional(_number)  # NaN and infinity are written as null
 _RESULTS = _named(_list(_RESULT))
+_COLUMNS = _named(_list(_number))
 _POSITIONS = _record(name=_optional(_text), positions=_list(lambda label: True))
 _DATES = _record(name=_optional(_text), dates=_list(_text), unit=_text, zone=_optional(_text))
 _DATA: dict[str, Check] = {
     "init": lambda value: value in INITS,
     "seed": _whole(0, 32),
     "index": lambda value: _POSITIONS(value) or _DATES(value),
-    "returns": _named(_list(_number)),
-    "inputs": _optional(_named(_list(_number))),
+    # Only a portfolio's assets may have gaps, and its inputs are nested by asset.
+    "returns": lambda value: _COLUMNS(value) or (_RESULTS(value) and len(value) > 1),
+    "inputs": _optional(lambda value: _COLUMNS(value) or _named(_RESULTS)(value)),
 }
 _FIT: dict[str, Check] = _DATA | {
     "model": _text,
