@@ -6,8 +6,8 @@ from html import escape
 import pandas as pd
 
 _MOST_ROWS = 60
-# A wide table scrolls. Otherwise a notebook breaks its names at their hyphens.
-_UNBROKEN = "white-space: nowrap; overflow-x: auto"
+# A notebook would break names at their hyphens, and its style overrides an inherited one.
+_UNBROKEN_CELL = '<td style="white-space: nowrap">'
 
 
 def html_tables(title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]) -> str:
@@ -27,6 +27,6 @@ def html_tables(title: str, facts: Mapping[str, str], tables: Mapping[str, pd.Da
                 max_rows=_MOST_ROWS,
                 border=0,
             )
-            parts += [f"<p>{escape(caption)}</p>", f'<div style="{_UNBROKEN}">{text}</div>']
+            parts += [f"<p>{escape(caption)}</p>", text.replace("<td>", _UNBROKEN_CELL)]
     # Without these classes, a notebook would typeset whatever stands between two dollar signs.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
