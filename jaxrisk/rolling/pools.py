@@ -16,9 +16,10 @@ from tqdm import tqdm
 
 from jaxrisk.atomic import written_atomically
 from jaxrisk.inference.estimators.base import Workload
-from jaxrisk.inference.estimators.pooling import Pool, Schedule, Trainer, stacked
+from jaxrisk.inference.estimators.pooling import Pool, Schedule, Trainer, padded, stacked
 from jaxrisk.inference.methods.pooled import Pooled, Scheduled
 from jaxrisk.inference.results.sample import Sample
+from jaxrisk.models.core.training import HasFeatures
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.rolling.plan import Job, Source
@@ -28,6 +29,10 @@ from jaxrisk.runtime.precision import precision
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 from jaxrisk_kernels.time_loop import forms
+
+# A forecast's features have a whole window behind them. So that those in training nearly do, a
+# network's windows overlap this many times, and each is scored on its last part alone.
+_OVERLAP = 4
 
 
 def with_pools(
@@ -57,18 +62,24 @@ def _scheduled(
     with precision(settings.dtype):
         lanes = Workload(devices, 1, (settings.window,), settings.seed, None).lanes(model)
     trainer = method.trainer(model, min(lanes, CPU_LANES), settings.seed)
+    if isinstance(model, HasFeatures):
+        days = max(settings.window // _OVERLAP, 1)
+        trainer = dataclasses.replace(trainer, lanes=_OVERLAP * trainer.lanes, scored_days=days)
     idle, form = queue.SimpleQueue[jax.Device](), forms.wanted_form()  # type: ignore[name-defined]
     for device in devices.members:
         idle.put(device)
 
     def estimate(date: object) -> Pool:
-        if not (windows := _windows_up_to(date, panel, job)):
+        if not (windows := _windows_up_to(date, panel, job, trainer.scored_days)):
             return Pool(np.full(ParameterSpace(model).size, np.nan), Status.FAILED, 0)
         device = idle.get()
         try:
             # JAX's contexts do not pass from the thread that started this one.
             with precision(settings.dtype), jax.default_device(device), forms.forcing(form):
-                batch = jax.tree.map(lambda a: a.astype(settings.dtype), stacked(windows))
+                batch = jax.tree.map(
+                    lambda a: a.astype(settings.dtype) if a.dtype.kind == "f" else a,
+                    stacked(windows),
+                )
                 return _kept(trainer, batch, folder)
         finally:
             idle.put(device)
@@ -95,18 +106,24 @@ def _pooling_dates(panel: Sequence[Source], window: int, every: int) -> pd.Index
     return calendar[calendar >= min(index[window - 1] for index in indexes)][::every]
 
 
-def _windows_up_to(date: object, panel: Sequence[Source], job: Job) -> list[Window]:
-    """Each series cut into whole windows, backwards from `date`."""
+def _windows_up_to(
+    date: object, panel: Sequence[Source], job: Job, scored_days: int | None
+) -> list[Window]:
+    """Each series cut into whole windows, backwards from `date`.
+
+    If only their last days are scored, they overlap, and the earliest are shorter.
+    """
     settings, names = job.layout.settings, list(input_names(job.group.first_stage))
-    windows = []
+    windows, shortest = [], min(2 * (scored_days or settings.window), settings.window)
     for source in panel:
         last = int(source.returns.index.searchsorted(date, side="right"))  # type: ignore[call-overload]
-        for stop in range(last, settings.window - 1, -settings.window):
-            rows = slice(stop - settings.window, stop)
+        for stop in range(last, shortest - 1, -(scored_days or settings.window)):
+            rows = slice(max(stop - settings.window, 0), stop)
             returns = source.returns.iloc[rows]
             inputs = source.inputs.iloc[rows][names] if names else None  # type: ignore[union-attr]
             if np.ptp(returns.to_numpy()) > 0:
-                windows.append(Sample(returns, settings.init, settings.seed, inputs).window)
+                window = Sample(returns, settings.init, settings.seed, inputs).window
+                windows.append(padded(window, settings.window) if scored_days else window)
     return windows
 
 

@@ -24,7 +24,7 @@ def test_the_likelihood_is_that_of_the_filter_in_any_unit(x64, sp500, ranges):
 
 def test_without_weights_it_is_an_exponential_mean(x64, sp500):
     y = sp500[-100:].to_numpy()
-    model = Neural(Normal()).fix(drift=0.0, direct=np.zeros(20), output=np.zeros(4))
+    model = Neural(Normal()).fix(drift=0.0, direct=np.zeros((1, 22)), output=np.zeros((1, 4)))
     squares = pd.Series(np.r_[[np.mean(y**2)] * 2, y**2])
     variance = squares.ewm(halflife=HALF_LIVES[-1]).mean().to_numpy()[1:-1]
     expected = stats.norm.logpdf(y, scale=np.sqrt(variance)).sum()

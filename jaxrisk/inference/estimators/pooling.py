@@ -23,7 +23,7 @@ from jaxrisk.status import Status
 from jaxrisk.window import Window
 
 # The gain for each return that is not worth another step. A network's last gains are only noise.
-_TOLERANCE, _NETWORK_TOLERANCE = 1e-11, 2e-7
+_TOLERANCE, _NETWORK_TOLERANCE = 1e-11, 6e-7
 _REFUSED = 1e3  # stands for a value that is not finite, from which the line search then retreats
 
 
@@ -37,20 +37,25 @@ class Pool(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Trainer:
-    """Maximises the sum of some windows' likelihoods, `lanes` of them in each call of a program."""
+    """Maximises the sum of some windows' likelihoods, `lanes` of them in each call of a program.
+
+    A model that has features may be scored on each window's last `scored_days` alone.
+    """
 
     model: Model
     lanes: int
     seed: int
     starts: int | None
     max_evaluations: int
+    scored_days: int | None = None
 
     def __call__(self, windows: Window) -> Pool:
         count = len(windows.values)
         rows = np.arange(-(-count // self.lanes) * self.lanes).reshape(-1, self.lanes)
-        batches = [_prepared(self.model, take(windows, row % count)) for row in rows]
+        days = self.scored_days
+        batches = [_prepared(self.model, take(windows, row % count), days) for row in rows]
         sizes = np.broadcast_to(
-            windows.values.shape[1] if windows.count is None else windows.count, count
+            days or (windows.values.shape[1] if windows.count is None else windows.count), count
         )
         pools = [
             self._search(ParameterSpace(part), batches, rows < count, int(sizes.sum()))
@@ -117,9 +122,21 @@ def _seen_by_parts(model: Model, window: Window) -> Window:
 
 
 @compiled
-def _prepared(model: Model, windows: Window) -> tuple[Window, PyTree]:
+def _prepared(model: Model, windows: Window, days: int | None) -> tuple[Window, PyTree]:
     windows = jax.vmap(lambda window: _seen_by_parts(model, window))(windows)
-    return windows, jax.vmap(model.features)(windows) if isinstance(model, HasFeatures) else None
+    if not isinstance(model, HasFeatures):
+        return windows, None
+
+    def scored(window: Window) -> PyTree:
+        found = model.features(window)
+        if days is None:
+            return found
+        return jax.tree.map(
+            lambda rows: jax.lax.dynamic_slice_in_dim(rows, jnp.int32(window.size) - days, days),
+            found,
+        )
+
+    return windows, jax.vmap(scored)(windows)
 
 
 @compiled
@@ -185,6 +202,12 @@ class FromSchedule(Estimator):
         # No window's own likelihood is needed, and a network's would cost more than its forecast.
         loglik, evaluations = np.full(len(active), np.nan), np.zeros(len(active), int)
         return Estimates(models, np.asarray(parameters), loglik, pools.status, evaluations), []
+
+
+def padded(window: Window, length: int) -> Window:
+    count = len(window.values)
+    longer = jax.tree.map(lambda a: np.pad(a, (0, length - count)) if a.ndim else a, window)
+    return dataclasses.replace(longer, count=np.asarray(count, np.int32))
 
 
 def stacked(windows: Sequence[Window]) -> Window:

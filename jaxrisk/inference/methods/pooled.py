@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 from jaxtyping import Array, Scalar
 
@@ -16,6 +15,7 @@ from jaxrisk.inference.estimators.pooling import (
     Schedule,
     Trainer,
     on_own_scale,
+    padded,
     stacked,
 )
 from jaxrisk.inference.methods.base import Method
@@ -83,7 +83,7 @@ class Pooled(Method):
         self.check(model)
         stage, longest = core.first_stage(model), max(len(each.returns) for each in samples)
         lanes = min(samples[0].workload().lanes(stage), 1 << (len(samples) - 1).bit_length())
-        windows = stacked([_padded(each.window, longest) for each in samples])
+        windows = stacked([padded(each.window, longest) for each in samples])
         return self.trainer(stage, lanes, samples[0].seed)(windows)
 
     def fit_at(self, pool: Pool, model: Model, sample: Sample) -> Fit:
@@ -102,12 +102,6 @@ class Scheduled(Pooled):
 
     def estimator(self, model: Model, workload: Workload) -> Estimator:
         return FromSchedule(model, self.schedule, workload)
-
-
-def _padded(window: Window, length: int) -> Window:
-    count = len(window.values)
-    padded = jax.tree.map(lambda a: np.pad(a, (0, length - count)) if a.ndim else a, window)
-    return dataclasses.replace(padded, count=np.asarray(count, np.int32))
 
 
 @compiled

@@ -21,7 +21,8 @@ class HasFeatures(eqx.Module):
     """Capability: its likelihood reads the data through features that no parameter changes."""
 
     @abc.abstractmethod
-    def features(self, window: Window) -> PyTree: ...
+    def features(self, window: Window) -> PyTree:
+        """Arrays with a row for each date."""
 
     @abc.abstractmethod
     def loglik_of(self, features: PyTree) -> Scalar: ...

@@ -1,4 +1,4 @@
-"""A small network that turns running means of returns and inputs into a volatility."""
+"""A small network that turns running means of returns and inputs into tomorrow's law."""
 
 import math
 from collections.abc import Iterable
@@ -29,15 +29,21 @@ _OF_RETURNS = 4  # signals: squared, absolute, downside and signed
 # network would learn from what they say about later dates, which a forecast cannot know.
 _PRIOR_DAYS = 2.0
 _OFFSET = 0.05  # keeps the logarithm of a ratio finite on a day without a move
-_WIDEST = 4.0  # the most that the network moves the log volatility
+_MONTH = HALF_LIVES.index(30.0)  # the latest day is measured against this mean
+_USUAL_ABS_MEAN = 0.72  # of daily returns, in standard deviations
+# The most that the network moves the log volatility, the log of nu - 2, and the skew's artanh.
+_WIDEST = (4.0, 3.0, 2.0)
 # Standard deviations of the normal priors that the penalty stands for.
 _DIRECT_SD, _HIDDEN_SD, _OUTPUT_SD = 0.05, 0.2, 0.1
+# The data say less about the law's shape than about its width, so those priors are tighter.
+_TIGHTNESS = np.array([1.0, 2.0, 4.0])
 
 
 class NeuralState(NamedTuple):
     means: Float[Array, "signal half_life"]
     weights: Float[Array, " half_life"]  # that the days so far have in each mean, out of one
     units: Float[Array, " signal"]
+    latest: Float[Array, " signal"]
 
 
 class Features(NamedTuple):
@@ -50,13 +56,14 @@ class Features(NamedTuple):
 
 
 class Neural(Penalised, HasFeatures, InputReader, Model):
-    """A network with one hidden layer gives the volatility, relative to a slow one.
+    """A network with one hidden layer gives the volatility, and the shape of the law.
 
         y = s (drift + exp(level + direct . f + output . tanh(hidden f + bias)) z)
 
     s^2 is the exponential mean of squared returns with a half-life of 250 days, and z follows
     `law`. The features f are other such means of squared, absolute, downside and signed returns and
-    of each input, each relative to its slow mean, so no parameter has a unit. The weights carry a
+    of each input, each relative to its slow mean, so no parameter has a unit. With Hansen's law,
+    two more outputs move its degrees of freedom and its skew from day to day. The weights carry a
     ridge penalty. It is meant for `neural@pooled`: one series has too few days to train it well.
 
     Args:
@@ -66,7 +73,7 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
 
     Example:
         >>> Neural(units=3, inputs=["range"]).hidden.shape
-        (3, 25)
+        (3, 29)
     """
 
     inputs_are_optional: ClassVar[bool] = True
@@ -74,10 +81,10 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
     law: Law
     drift: Scalar = param(0.03, Interval(-0.5, 0.5))
     level: Scalar = param(0.0)
-    direct: Float[Array, " feature"] = param(None)
+    direct: Float[Array, "head feature"] = param(None)
     hidden: Float[Array, "unit feature"] = param(None)
     bias: Float[Array, " unit"] = param(None)
-    output: Float[Array, " unit"] = param(None)
+    output: Float[Array, "head unit"] = param(None)
 
     def __init__(
         self, law: Law | None = None, units: int = 4, *, inputs: Iterable[str] | None = None
@@ -88,13 +95,15 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
         self.inputs = inputs  # type: ignore[assignment]
         count = 1 if isinstance(inputs, str) else len(tuple(inputs or ()))
         self.drift, self.level = 0.03, 0.0  # type: ignore[assignment]
-        for name, value in _first_weights(check_count("units", units, most=1024), count).items():
+        heads = 3 if isinstance(self.law, HansenT) else 1
+        first = _first_weights(heads, check_count("units", units, most=1024), count)
+        for name, value in first.items():
             setattr(self, name, value)
 
     def _bound(self, names: tuple[str, ...]) -> Self:
         if self.inputs is not None:
             return self
-        first, known = _first_weights(len(self.bias), len(names)), len(self.direct)
+        first, known = _first_weights(*self.output.shape, len(names)), self.direct.shape[1]
         wider = {
             name: np.concatenate([getattr(self, name), first[name][..., known:]], axis=-1)
             for name in (("direct", "hidden") if names else ())
@@ -117,13 +126,15 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
             unit = usual if name in MEASURES else jnp.sqrt(x.variance)
             means, units = [*means, usual], [*units, jnp.where(unit > 0, unit, 1)]
         weights = jnp.asarray(1 - (1 - _RATES) ** _PRIOR_DAYS, scale.dtype)
-        return NeuralState(jnp.stack(means)[:, None] + 0 * weights, weights, jnp.stack(units))
+        start = jnp.stack(means)
+        return NeuralState(start[:, None] + 0 * weights, weights, jnp.stack(units), start)
 
     def update(self, state: NeuralState, y: Scalar, x: Inputs = None) -> NeuralState:
         rates = _RATES.astype(state.weights.dtype)
         weights = state.weights + rates * (1 - state.weights)
-        means = state.means + rates / weights * (self._signals(y, x)[:, None] - state.means)
-        return NeuralState(means, weights, state.units)
+        signals = self._signals(y, x)
+        means = state.means + rates / weights * (signals[:, None] - state.means)
+        return NeuralState(means, weights, state.units, signals)
 
     def _seen(self, state: NeuralState) -> tuple[Float[Array, " feature"], Scalar]:
         """The features, and the slow volatility."""
@@ -135,17 +146,30 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
 
         noise = np.sqrt(_RATES[:-1] / (2 - _RATES[:-1])).astype(scale.dtype)
         rows = [*map(log_ratio, range(_OF_RETURNS - 1)), _soft(others[3] / (scale * noise), 4.0)]
+        month = state.means[:, _MONTH] + VARIANCE_FLOOR * state.units
+        move = state.latest[3] / month[1]
+        # Low where rare jumps make up the slow variance, which then overstates a usual day.
+        evenness = 3 * jnp.log(slow[1] / (_USUAL_ABS_MEAN * scale))
+        rows.append(jnp.stack([_soft(evenness, 4.0), _soft(move, 3.0) / 2]))
         for row, name in enumerate(self.inputs or (), _OF_RETURNS):
-            change = (others[row] - slow[row]) / state.units[row]
-            rows.append(log_ratio(row) if name in MEASURES else _soft(change, 4.0))
+            if name in MEASURES:
+                size = state.latest[row] / month[row]
+                # The second says how much of the day's range the return took up, and which way.
+                today = [_soft(jnp.log(size + _OFFSET), 3.0), _soft(move / (size + 0.01), 2.0) / 2]
+                rows += [log_ratio(row), jnp.stack(today)]
+            else:
+                news = _soft((state.latest[row] - month[row]) / state.units[row], 4.0)
+                rows.append(_soft((others[row] - slow[row]) / state.units[row], 4.0))
+                rows.append(jnp.stack([news, news * _soft(move, 1.0)]))
         return jnp.concatenate(rows), scale
 
     # The network.
 
     def _law(self, features: Array, scale: Array) -> LocationScale:
         inner = jnp.tanh(features @ self.hidden.T + self.bias)
-        log_ratio = _soft(self.level + features @ self.direct + inner @ self.output, _WIDEST)
-        return LocationScale(for_loops(self.law), self.drift * scale, scale * jnp.exp(log_ratio))
+        heads = jnp.moveaxis(features @ self.direct.T + inner @ self.output.T, -1, 0)
+        spread = scale * jnp.exp(_soft(self.level + heads[0], _WIDEST[0]))
+        return LocationScale(for_loops(_shaped(self.law, heads)), self.drift * scale, spread)
 
     def predict(self, state: NeuralState) -> LocationScale:
         return self._law(*self._seen(state))
@@ -166,11 +190,12 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
         return self.loglik_of(self.features(window))
 
     def penalty(self) -> Scalar:
-        usual = _first_weights(len(self.bias), len(self.inputs or ()))["direct"]
+        usual = _first_weights(*self.output.shape, len(self.inputs or ()))["direct"]
+        tightness = _TIGHTNESS[: len(usual), None].astype(self.direct.dtype)
         scaled = (
-            (self.direct - usual.astype(self.direct.dtype)) / _DIRECT_SD,
+            (self.direct - usual.astype(self.direct.dtype)) * tightness / _DIRECT_SD,
             self.hidden / _HIDDEN_SD,
-            self.output / _OUTPUT_SD,
+            self.output * tightness / _OUTPUT_SD,
             self.bias,
         )
         return jnp.concatenate([each.ravel() ** 2 for each in scaled]).sum() / 2
@@ -184,6 +209,14 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
         return "neural" if isinstance(self.law, HansenT) else f"neural-{law_name(self.law)}"
 
 
+def _shaped(law: Law, heads: Float[Array, "head ..."]) -> Law:
+    if not isinstance(law, HansenT):
+        return law
+    nu = 2.1 + (law.nu - 2.1) * jnp.exp(_soft(heads[1], _WIDEST[1]))
+    skew = 0.99 * jnp.tanh(jnp.arctanh(law.skew / 0.99) + _soft(heads[2], _WIDEST[2]))
+    return HansenT(jnp.minimum(nu, 500), skew)
+
+
 def _signal(name: str, value: Scalar) -> Scalar:
     """A variance enters by its root, so that one wild day does not swamp the means."""
     return jnp.sqrt(jnp.maximum(value, 0)) if name in MEASURES else value
@@ -194,15 +227,12 @@ def _soft(value: Array, limit: float) -> Array:
     return value * jax.lax.rsqrt(1 + (value / limit) ** 2)
 
 
-def _first_weights(units: int, inputs: int) -> dict[str, np.ndarray]:
+def _first_weights(heads: int, units: int, inputs: int) -> dict[str, np.ndarray]:
     """Where training starts: near a mixture of means of absolute returns."""
     lives = len(HALF_LIVES) - 1
-    direct = np.zeros((_OF_RETURNS + inputs, lives))
-    direct[1] = (0.03, 0.12, 0.25, 0.3, 0.0)
-    rng = np.random.default_rng(0)
-    return {
-        "direct": direct.ravel(),
-        "hidden": rng.normal(size=(units, direct.size)) / math.sqrt(direct.size),
-        "bias": np.linspace(-1, 1, units),
-        "output": 0.05 * (-1.0) ** np.arange(units),
-    }
+    features = _OF_RETURNS * lives + 2 + inputs * (lives + 2)
+    direct, output = np.zeros((heads, features)), np.zeros((heads, units))
+    direct[0, lives : 2 * lives] = (0.03, 0.12, 0.25, 0.3, 0.0)
+    output[0] = 0.05 * (-1.0) ** np.arange(units)
+    hidden = np.random.default_rng(0).normal(size=(units, features)) / math.sqrt(features)
+    return {"direct": direct, "hidden": hidden, "bias": np.linspace(-1, 1, units), "output": output}
