@@ -70,6 +70,25 @@ class Study:
             self._parser.error(f"this study needs {count} series of {least} returns; got {sizes}")
         return found
 
+    def series_with_ranges(
+        self, least: int, count: int
+    ) -> tuple[dict[str, pd.Series], dict[str, pd.DataFrame]]:
+        """Every series of the user's files, and the input `range` of each."""
+        self._args.data = self._args.data or ["sp500", "nasdaq"]
+        self._args.column = self._args.column or ["all"] * (len(self._args.data) < 2)
+        series, ranges = self.series(least, count), {}
+        for source in self._args.data:
+            try:
+                found = jaxrisk.read_inputs(source, "range")
+            except jaxrisk.InputError as error:
+                self._parser.error(str(error))
+            ranges |= found if isinstance(found, dict) else {self._only_name(source): found}
+        return series, ranges
+
+    @staticmethod
+    def _only_name(source: str) -> str:
+        return source if source in BUNDLED else str(jaxrisk.read(source).name)
+
     def each(self, function: Callable[..., Any], *items: Iterable) -> list:
         """`map`, with a core for each call. That suits work that is mostly compilation."""
         with ThreadPoolExecutor(self._cores) as pool:

@@ -1,67 +1,101 @@
-"""One regime or two, the highest maximum or a sticky one, a GPD tail or none, daily or monthly?
+"""Which forecaster is best: on returns alone, with the day's range, and across a panel?
 
-Twelve ways of forecasting are ranked by FZ0 on every other series, and the winner is then judged on
-the rest. The default is 20 series, forecast on their last 1,260 days up to 2022.
+The files need highs and lows, and may hold many series. Every other series serves to choose, on the
+earlier years. The rest serve to confirm, on the later years.
 """
 
 import pandas as pd
-from common import Study, currencies, stocks
+from common import Study
 
 import jaxrisk
 from jaxrisk.evaluation import compare, summarise
 
-study = Study(__file__, __doc__, "two or more series; repeatable")
-window, days = (250, 60) if study.quick else (1000, 1260)
-if study.own_data:
-    series = study.series(window + days, 2)
-else:
-    rates = currencies(["USD", "JPY", "GBP", "CHF", "ZAR"], "EUR")[:"2022"]
-    series = dict(stocks().iloc[:, :15].items()) | dict(rates.items())
-series = {name: y[-window - days :] for name, y in series.items()}
-halves = {"choose": list(series)[::2], "confirm": list(series)[1::2]}
+study = Study(__file__, __doc__, "prices of two or more series, with highs and lows; repeatable")
+LEVELS, YEARS = [0.01, 0.025], {"choose": ("2012", "2017"), "confirm": ("2018", "2100")}
+window, standard = (250, "ewma") if study.quick else (1000, "gjr-std+gpd")
+series, ranges = study.series_with_ranges(window + 1, 2)
 
-ways = {"one": ("gjr-std", "mle"), "two": ("ms2-gjr-std", "mle"), "sticky": ("ms2-gjr-std", "map")}
-spacings = {"daily": 1, "monthly": 21}
+# What each forecaster needs, its days between refits, and whether it forecasts ten days ahead.
+FORECASTERS = {
+    "returns": [
+        ([standard, "gjr-std", "gjr-sstd", "egarch-sstd", "gas-std+gpd", "ewma", "hs"], 1, True),
+        (["ms2-gjr-std+gpd@map"], 5, True),
+        (["caviar", "gas-fz", "garch-fz"], 63, False),
+    ],
+    "range": [(["gjrx-std+gpd", "realgarch-std+gpd", "har-std+gpd"], 1, True)],
+    "panel": [(["gjr-std+gpd@pooled"], 1, True), (["neural@pooled"], 1, False)],
+    "panel and range": [([standard, "gjrx-std+gpd", "neural@pooled"], 1, True)],
+}
 if study.quick:
-    ways, spacings = {"one": ("ewma", "mle")}, {"daily": 1}
-tables, maxima = [], {}
-for way, (model, method) in ways.items():
-    for spacing, every in spacings.items():
-        names = {model: f"{way} {spacing}", f"{model}+gpd": f"{way}+gpd {spacing}"}
-        out = study.out / "runs" / f"{way}-{spacing}"  # the same command again resumes
-        run = jaxrisk.backtest(
-            list(names), series, window, every, [0.01, 0.025], method=method, out=out
-        )
-        tables.append(run.forecasts.assign(model=run.forecasts["model"].map(names)))
-        fits = run.fits[run.fits["model"] == model]
-        estimates = pd.DataFrame(fits["parameters"].tolist())
-        briefest = 1 / (1 - estimates.reindex(columns=["p_11", "p_22"]).min(axis=1))
-        maxima[names[model]] = {
-            "mean_loglik": fits["loglik"].mean(),
-            "median_days_in_briefer_regime": briefest.median(),
-            "share_under_two_days": (briefest < 2).mean(),
-            "share_ok": (fits["status"] == "ok").mean(),
+    FORECASTERS = {"returns": [([standard, "hs"], 1, False)]}
+
+
+def forecasts_of(half: str, names: list[str]) -> pd.DataFrame:
+    first, last = YEARS[half]
+    whole = {name: y for name in names if len(y := series[name][:last]) > window}
+    # Only a pooled model learns from what precedes the first window that is judged.
+    recent = {name: y[-window - len(y[first:]) :] for name, y in whole.items()}
+    tables = []
+    for needs, groups in FORECASTERS.items():
+        for number, (models, refit_every, ten_days) in enumerate(groups):
+            run = jaxrisk.backtest(
+                models,
+                whole if "panel" in needs else recent,
+                window,
+                refit_every,
+                LEVELS,
+                horizons=[1, 10] if ten_days else 1,
+                paths=2000,
+                inputs=ranges if "range" in needs else None,
+                combine=["average", "minimum-score"] if needs == "panel and range" else [],
+                out=study.out / "runs" / f"{half}-{needs.replace(' ', '-')}-{number}",
+            )
+            rows = run.forecasts.dropna(subset="realized").query("date >= @first")
+            if needs == "panel and range":
+                rows = rows[~rows["model"].isin(models[:2])]
+            tables.append(rows.assign(model=needs + ": " + rows["model"]))
+    return pd.concat(tables, ignore_index=True)
+
+
+def judged(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """Tests are on each date's mean loss over the series, which allows for their dependence."""
+    keys, base = ["horizon", "model"], f"returns: {standard}"
+    tests = summarise(forecasts)
+    losses = tests.groupby([*keys, "series"])["fz0"].mean()
+    gains = losses.xs(base, level="model") - losses
+    contest = compare(forecasts, pooled=True)
+    rivals = [name for name in forecasts["model"].unique() if name != base]
+    duels = pd.concat(
+        compare(forecasts[forecasts["model"].isin([base, name])], draws=0, pooled=True)
+        .groupby(["horizon", "level"], as_index=False)["dm_p"]
+        .min()
+        .assign(model=name)
+        for name in rivals
+    )
+    return pd.DataFrame(
+        {
+            "gain": gains.groupby(keys).mean(),
+            "better_on": (gains > 0).groupby(keys).sum(),
+            "of": gains.groupby(keys).count(),
+            "p_against_standard": duels.groupby(keys)["dm_p"].max(),
+            "mcs_p": contest.groupby(keys)["mcs_p"].min(),
+            "hit_ratio": tests.groupby(keys)["violation_ratio"].mean(),
         }
-study.table("maxima", pd.DataFrame(maxima).T)
-forecasts = pd.concat(tables, ignore_index=True)
+    ).sort_values(["horizon", "gain"], ascending=[True, False])
+
 
 results = {}
-for half, names in halves.items():
-    rows = forecasts[forecasts["series"].isin(names)]
-    pooled, each, tests = compare(rows, pooled=True), compare(rows), summarise(rows)
-    keys = ["level", "model"]
-    results[half] = pooled.set_index(keys)[["loss", "dm_p", "mcs_p"]].assign(
-        series_in_set=each.assign(kept=each["mcs_p"] > 0.1).groupby(keys)["kept"].sum(),
-        series_passed=tests.assign(ok=tests["verdict"] == "pass").groupby(keys)["ok"].sum(),
-        hit_ratio=tests.groupby(keys)["violation_ratio"].mean(),
-    )
+for offset, half in enumerate(YEARS):
+    results[half] = judged(forecasts_of(half, list(series)[offset::2]))
     study.table(half, results[half])
 
-loss = pd.DataFrame({half: t["loss"].groupby("model").mean() for half, t in results.items()})
-loss = (loss - loss.min()).sort_values("choose", ascending=False)
-study.table("ranking", loss[::-1].assign(confirmed_rank=loss["confirm"].rank()))
-axes = study.panels(1)
-axes[0, 0].figure.set_figheight(5)
-loss.plot.barh(ax=axes[0, 0], xlabel="Mean FZ0 above the best, at 1% and 2.5%", ylabel="")
-study.figure("ranking", axes)
+gains = pd.DataFrame({half: table["gain"] for half, table in results.items()})
+horizons = gains.index.unique("horizon")
+axes = study.panels(len(horizons))
+axes[0, 0].figure.set_figheight(4.6 * len(horizons))
+for horizon, (axis,) in zip(horizons, axes, strict=True):
+    label = f"Gain in mean FZ0 over {standard}, {horizon} day(s) ahead"
+    gains.loc[horizon].sort_values("choose").plot.barh(ax=axis, xlabel=label, ylabel="")
+    axis.set_xlim(left=max(axis.get_xlim()[0], -0.1))  # the worst would dwarf the rest
+study.figure("gains", axes)
 study.done()

@@ -74,15 +74,17 @@ def test_saidane_on_a_file_with_a_hostile_heading(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:the sample is too short")
 def test_which_model(tmp_path):
-    tables = quick("which_model", tmp_path, "sp500", "wti")
-    assert tables["ranking"]["choose"].iloc[0] == 0
-    # The first half is the S&P 500 alone, and `one daily` is RiskMetrics in the quick form.
-    y = jaxrisk.load("sp500")[-310:]
-    scale = np.sqrt((y**2).ewm(alpha=0.06).mean().shift()[-60:])
-    z = stats.norm.ppf(0.01)
-    expected = jaxrisk.evaluate(y[-60:], z * scale, -stats.norm.pdf(z) / 0.01 * scale)["fz0"]
-    found = tables["choose"].set_index(["level", "model"])["loss"][0.01, "one daily"]
-    assert found == pytest.approx(expected, rel=1e-4)
+    tables = quick("which_model", tmp_path, "sp500", "nasdaq")
+    # The second half is the NASDAQ from 2018, and the quick form sets `hs` against RiskMetrics.
+    y, gains = jaxrisk.load("nasdaq"), []
+    scale = np.sqrt((y**2).ewm(alpha=0.06).mean().shift()["2018":])
+    for level in (0.01, 0.025):
+        z = stats.norm.ppf(level)
+        ewma = jaxrisk.evaluate(y["2018":], z * scale, -stats.norm.pdf(z) / level * scale, level)
+        hs = jaxrisk.backtest("hs", y[-250 - len(scale) :], 250, levels=level).summary()
+        gains.append(ewma["fz0"] - hs["fz0"].item())
+    found = tables["confirm"].set_index("model")["gain"]
+    assert found["returns: hs"] == pytest.approx(np.mean(gains), rel=1e-3)
 
 
 def test_too_little_data_is_refused(tmp_path):
