@@ -142,10 +142,10 @@ def test_a_year_of_monthly_returns_has_twelve(fit):
 
 
 def test_a_notebook_gets_tables_in_which_names_stay_text(fit, sp500):
-    assert f"<td>{fit.params['beta']:.5g}</td>" in fit._repr_html_()
+    assert f">{fit.params['beta']:.5g}</td>" in fit._repr_html_()
     assert "<th>robust_error</th>" in fit.summary()._repr_html_()
     html = jaxrisk.backtest("ewma", sp500[-1040:].rename("<b>x"))._repr_html_()
-    assert "<td>&lt;b&gt;x</td>" in html
+    assert ">&lt;b&gt;x</td>" in html
     assert "<b>" not in html
 
 
