@@ -14,6 +14,17 @@ from typing import Any
 import numpy as np
 
 WINDOW = 1000
+# Names the file in which `everything.py` gathers the rows of all the scripts.
+RECORD = "JAXRISK_BENCHMARK_RECORD"
+
+
+def record(table: str, row: dict[str, Any]) -> None:
+    """Print a row of one of the manual's tables."""
+    cells = (f"{k} {v:.5g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items())
+    print(f"{table}: {'; '.join(cells)}", flush=True)
+    if path := os.environ.get(RECORD):
+        with open(path, "a", encoding="utf-8") as file:
+            print(json.dumps([table, row]), file=file)
 
 
 def cores(count: int) -> list[int]:
@@ -71,12 +82,19 @@ def arch_fit(window: np.ndarray, start: np.ndarray | None = None) -> Any:
     return model.fit(disp="off", starting_values=start, show_warning=False)
 
 
-def cold_arch_seconds() -> float:
+def cold_arch_seconds(spacing: int = 40) -> float:
     """The yardstick: a fit of zero-gjr-std by arch from its default start, on 1000 days."""
     y = sp500()
     arch_fit(y[:WINDOW])
-    starts = range(0, len(y) - WINDOW, 40)
+    starts = range(0, len(y) - WINDOW, spacing)
     return timed(lambda: [arch_fit(y[s : s + WINDOW]) for s in starts])[1] / len(starts)
+
+
+def in_arch_fits(work: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The result and its seconds; and those in cold arch fits, timed just before and after."""
+    before = cold_arch_seconds(120)
+    result, seconds = timed(work)
+    return result, seconds, 2 * seconds / (before + cold_arch_seconds(120))
 
 
 def hardware() -> str:

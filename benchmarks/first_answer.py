@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 
-from common import cold_arch_seconds, hardware, in_child, pin
+from common import cold_arch_seconds, hardware, in_child, pin, record
 
 MODEL = "egarch-sstd"
 
@@ -33,9 +33,10 @@ if __name__ == "__main__":
         print(json.dumps(answer(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]))))
         sys.exit()
     pin()
-    yardstick = cold_arch_seconds()
-    print(f"{MODEL}; a cold arch fit takes {1000 * yardstick:.0f} ms; {hardware()}")
+    print(f"{MODEL}; {hardware()}")
     with tempfile.TemporaryDirectory() as cache:
         for name, days, level in (("cold", 1000, 0.01), ("next day", 1001, 0.025)):
+            before = cold_arch_seconds()
             seconds = in_child(__file__, [cache, days, level])["seconds"]
-            print(f"{name}: {seconds:.2f} s, or {seconds / yardstick:.1f} cold arch fits")
+            arch_fits = 2 * seconds / (before + cold_arch_seconds())
+            record("first answer", {"start": name, "seconds": seconds, "cold arch fits": arch_fits})

@@ -1,7 +1,7 @@
 """Daily refits on the same 1000-day windows of the S&P 500: jaxrisk, arch and scivol.
 
-Each contender runs in a process of its own, on one core. jaxrisk uses JAX's default device, so the
-script runs unchanged on a GPU. Its times include the forecasts and the result tables.
+The contenders take turns on one core: in each round the peers fit a share of the windows, and
+jaxrisk fits them all. Its times include the forecasts and the result tables.
 
     python benchmarks/refits.py            # needs the `bench` extra
 """
@@ -17,37 +17,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from common import WINDOW, arch_fit, cores, hardware, in_child, sp500, steady, timed
+from common import WINDOW, arch_fit, cores, hardware, in_child, record, sp500, timed
 
 SINGLE, SWITCHING = "zero-gjr-std", "zero-ms2-gjr-std"
 PARAMETERS = ["omega", "alpha", "gamma", "beta", "nu"]
-
-
-def run_jaxrisk(y: np.ndarray, model: str, devices: str, repeats: str) -> dict[str, Any]:
-    import jax
-
-    import jaxrisk
-
-    jax.config.update("jax_num_cpu_devices", int(devices))
-
-    def work() -> Any:
-        return jaxrisk.backtest(
-            model, y, window=WINDOW, devices=min(int(devices), jax.device_count())
-        )
-
-    if int(repeats):
-        run, seconds, compiling = steady(work, int(repeats))
-    else:
-        (run, seconds), compiling = timed(work), np.nan
-    estimates = run.parameters()[PARAMETERS].to_numpy().tolist() if model == SINGLE else None
-    return {
-        "per_refit": seconds / len(run.fits),
-        "compile": compiling,
-        "estimates": estimates,
-        "loglik": run.fits["loglik"].mean(),
-        "device": jax.devices()[0].device_kind,
-    }
+ROUNDS = 4
 
 
 def run_sweep(
@@ -78,38 +52,27 @@ def two_cores(windows: int) -> None:
         with tempfile.TemporaryDirectory() as meet, ThreadPoolExecutor(2) as threads:
             alone = functools.partial(in_child, __file__, [*arguments, 1, series, meet], 1)
             apart = sum(result["rate"] for result in threads.map(alone, cores(2)))
-        print(
-            f"{model}, {series} series: two devices make {together:,.0f} refits a second, "
-            f"{together / apart:.0%} of two processes",
-            flush=True,
-        )
+        row = {"model": model, "series": series, "refits a second": together}
+        record("two devices", row | {"share of two processes": together / apart})
 
 
-def run_arch(y: np.ndarray, mode: str) -> dict[str, Any]:
-    def work() -> list[list[float]]:
-        estimates: list[list[float]] = []
-        for start in range(len(y) - WINDOW + 1):
-            previous = np.array(estimates[-1]) if estimates and mode == "warm" else None
-            estimates.append(arch_fit(y[start : start + WINDOW], previous).params.tolist())
-        return estimates
-
-    arch_fit(y[:WINDOW])
-    estimates, seconds = timed(work)
-    return {"per_refit": seconds / len(estimates), "estimates": estimates}
+def by_arch(y: np.ndarray, warm: bool) -> list[Any]:
+    estimates: list[Any] = []
+    for start in range(len(y) - WINDOW + 1):
+        previous = estimates[-1] if estimates and warm else None
+        estimates.append(arch_fit(y[start : start + WINDOW], previous).params.to_numpy())
+    return estimates
 
 
-def run_scivol(y: np.ndarray) -> dict[str, Any]:
+def by_scivol(y: np.ndarray) -> list[Any]:
     import scivol
 
-    spec = scivol.GJRGARCH(1, 1) + scivol.StudentT()
-    spec.fit(y[:WINDOW])
-    rolling, seconds = timed(lambda: spec.fit_rolling(y, window=WINDOW, n_jobs=1))
+    rolling = (scivol.GJRGARCH(1, 1) + scivol.StudentT()).fit_rolling(y, window=WINDOW, n_jobs=1)
     fits = [next(iter(window.batch.values()), None) for window in rolling.windows]
-    estimates = [[np.nan] * 5 if fit is None else np.asarray(fit.params).tolist() for fit in fits]
-    return {"per_refit": seconds / len(estimates), "estimates": estimates}
+    return [[np.nan] * 5 if fit is None else np.asarray(fit.params) for fit in fits]
 
 
-def logliks(y: np.ndarray, estimates: list[list[float]]) -> np.ndarray:
+def logliks(y: np.ndarray, estimates: Any) -> np.ndarray:
     """One likelihood for everyone's estimates, in NumPy, started from each window's mean square."""
     from scipy import stats
 
@@ -122,43 +85,50 @@ def logliks(y: np.ndarray, estimates: list[list[float]]) -> np.ndarray:
     return np.asarray(total)
 
 
-def compare(y: np.ndarray) -> None:
-    def child(*arguments: Any, count: int = 1) -> dict[str, Any]:
-        return in_child(__file__, ["--windows", len(y) - WINDOW + 1, *arguments], count)
+def run_contest(y: np.ndarray) -> dict[str, Any]:
+    import jaxrisk
 
-    print(f"{len(y) - WINDOW + 1} windows; {hardware()}", flush=True)
-    results = {name: child(*name.split()) for name in ("arch cold", "arch warm", "scivol")}
-    results[SINGLE] = child("jaxrisk", SINGLE, 1, 3)
-    results[SINGLE]["process"] = child("jaxrisk", SINGLE, 1, 0)["process"]
-    results[SWITCHING] = child("jaxrisk", SWITCHING, 1, 1)
-    # That process ran the backtest twice.
-    results[SWITCHING]["process"] -= results[SWITCHING]["per_refit"] * (len(y) - WINDOW + 1)
-    ours, rows = logliks(y, results[SINGLE]["estimates"]), {}
-    for name, result in results.items():
-        gaps = logliks(y, result["estimates"]) - ours if result["estimates"] else np.array(np.nan)
-        rows[name] = {
-            "ms per refit": 1000 * result["per_refit"],
-            "compile s": result.get("compile", np.nan),
-            "process s": result["process"],
-            "mean loglik": np.nanmean(ours + gaps) if result["estimates"] else result["loglik"],
-            "largest lead": np.nanmax(gaps) if result["estimates"] else np.nan,
-        }
-    print(pd.DataFrame(rows).T.to_string(float_format="{:.4f}".format, na_rep="-"))
-    print(
-        f"(largest lead: over jaxrisk's log-likelihood, in any window; "
-        f"device: {results[SINGLE]['device']})"
-    )
-    cost = {name: result["per_refit"] for name, result in results.items()}
+    peers: dict[str, Any] = {
+        "arch, cold": functools.partial(by_arch, warm=False),
+        "arch, warm": functools.partial(by_arch, warm=True),
+        "scivol": by_scivol,
+    }
+    ours = {m: functools.partial(jaxrisk.backtest, m, y, WINDOW) for m in (SINGLE, SWITCHING)}
+    first = {model: timed(work) for model, work in ours.items()}
+    for peer in peers.values():
+        peer(y[: WINDOW + 1])
+    count, seconds = len(y) - WINDOW + 1, dict.fromkeys([*peers, *ours], 0.0)
+    estimates: dict[str, Any] = {name: [] for name in peers}
+    for starts in np.array_split(np.arange(count), ROUNDS):
+        for name, peer in peers.items():
+            found, taken = timed(functools.partial(peer, y[starts[0] : starts[-1] + WINDOW]))
+            estimates[name] += found
+            seconds[name] += taken
+            seconds[SINGLE] += timed(ours[SINGLE])[1] / (ROUNDS * len(peers))
+        seconds[SWITCHING] += timed(ours[SWITCHING])[1] / ROUNDS
+    reached = logliks(y, first[SINGLE][0].parameters()[PARAMETERS].to_numpy())
+    rows = {name: {"ms a refit": 1000 * taken / count} for name, taken in seconds.items()}
+    for name in peers:
+        theirs = logliks(y, estimates[name])
+        rows[name] |= {"mean log-likelihood": np.nanmean(theirs)}
+        rows[name] |= {"largest lead": np.nanmax(theirs - reached)}
+    for model, (run, taken) in first.items():
+        rows[model]["mean log-likelihood"] = run.fits["loglik"].mean()
+        rows[model]["compilation, s"] = taken - seconds[model]
+    rows[SINGLE]["mean log-likelihood"] = reached.mean()
+    return {"rows": rows}
+
+
+def compare(windows: int) -> None:
+    print(f"{windows} windows; {hardware()}", flush=True)
+    rows = in_child(__file__, ["--windows", windows, "contest"])["rows"]
+    for name, row in rows.items():
+        record("refits", {"contender": name} | row)
+    cost = {name: row["ms a refit"] for name, row in rows.items()}
     print(
         f"{SINGLE}: {cost['scivol'] / cost[SINGLE]:.1f} times scivol, "
-        f"{cost['arch warm'] / cost[SINGLE]:.1f} times warm arch"
-    )
-    print(
-        f"  whole process: {results['scivol']['process'] / results[SINGLE]['process']:.2f} "
-        "times scivol"
-    )
-    print(
-        f"{SWITCHING}: {cost[SWITCHING] / cost['arch cold']:.2f} cold arch fits for each refit",
+        f"{cost['arch, warm'] / cost[SINGLE]:.1f} times warm arch\n"
+        f"{SWITCHING}: {cost[SWITCHING] / cost['arch, cold']:.3f} cold arch fits for each refit",
         flush=True,
     )
 
@@ -178,6 +148,6 @@ if __name__ == "__main__":
         print(json.dumps(runner(returns, *args.contender[1:])))
     else:
         if args.only != "two":
-            compare(returns)
+            compare(args.windows)
         if args.only != "one" and len(cores(2)) == 2:
             two_cores(args.windows)

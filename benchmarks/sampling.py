@@ -1,7 +1,7 @@
 """Effective draws for each second on one core, on the last 1,500 returns of the S&P 500.
 
 The time is that of the whole `fit`: the search for modes, warm-up, draws and diagnostics.
-Compilation is apart. The rate is also given as if a cold arch fit took 23 ms.
+Compilation is apart.
 
     python benchmarks/sampling.py [--model M]... [--method M]...
 """
@@ -9,9 +9,14 @@ Compilation is apart. The rate is also given as if a cold arch fit took 23 ms.
 import argparse
 import functools
 
-from common import cold_arch_seconds, hardware, pin, sp500, timed
+from common import hardware, in_arch_fits, pin, record, sp500
 
-REFERENCE_ARCH_SECONDS = 0.023
+# A run with almost no steps compiles nearly all that a full one needs.
+WARM_UPS = {
+    "ram": {"draws": 32, "warmup": 0, "thin": 1},
+    "nuts": {"draws": 25, "warmup": 0, "thin": 1},
+    "smc": {"moves": 2},
+}
 
 
 def main() -> None:
@@ -22,23 +27,16 @@ def main() -> None:
     pin()
     import jaxrisk
 
-    y, yardstick = sp500()[-1500:], cold_arch_seconds()
-    print(f"{hardware()}; a cold arch fit takes {1000 * yardstick:.1f} ms")
+    y = sp500()[-1500:]
+    print(hardware())
     for model in args.model or ["gjr-std", "ms2-gjr-std"]:
-        for method in args.method or ["ram", "nuts"]:
+        for method in args.method or WARM_UPS:
             work = functools.partial(jaxrisk.fit, model, y, method)
-            # A run with almost no steps compiles nearly all that a full one needs.
-            draws = {"ram": 32, "nuts": 25}[method]
-            _, compiling = timed(functools.partial(work, draws=draws, warmup=0, thin=1))
-            fit, seconds = timed(work)
-            rate = fit.ess_min / seconds
-            print(
-                f"{model:12} {method:5} least ESS {fit.ess_min:5.0f}, R-hat {fit.rhat_max:.3f}, "
-                f"{seconds:6.1f} s: {rate:6.1f} a second, "
-                f"{rate * yardstick / REFERENCE_ARCH_SECONDS:6.1f} "
-                f"scaled; first call {compiling:.0f} s",
-                flush=True,
-            )
+            work(**WARM_UPS[method])
+            fit, seconds, arch_fits = in_arch_fits(work)
+            row = {"model": model, "method": method, "status": fit.status, "seconds": seconds}
+            draws = {"least ESS": fit.ess_min, "ESS a second": fit.ess_min / seconds}
+            record("samplers", row | {"cold arch fits": arch_fits} | draws)
 
 
 if __name__ == "__main__":

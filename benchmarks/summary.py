@@ -6,10 +6,10 @@ The forecasts have every column that a one-day backtest gives, so every default 
 """
 
 import argparse
-import time
 
 import numpy as np
 import pandas as pd
+from common import in_arch_fits, pin, record
 from scipy.special import ndtr, ndtri
 
 from jaxrisk.evaluation import summarise
@@ -55,14 +55,11 @@ def main() -> None:
         "--lengths", type=int, default=1, help="distinct lengths; each needs its own null laws"
     )
     args = parser.parse_args()
+    pin()
     table = forecasts(args.backtests, args.days, args.lengths)
-    wall, cpu = time.perf_counter(), time.process_time()
-    summary = summarise(table)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    print(
-        f"{len(summary):,} backtests of up to {args.days:,} days, {summary['n'].nunique()} "
-        f"length(s): {wall:.1f} s, of which CPU {cpu:.1f} s"
-    )
+    summary, seconds, arch_fits = in_arch_fits(lambda: summarise(table))
+    row = {"backtests": len(summary), "days": args.days, "lengths": summary["n"].nunique()}
+    record("summary", row | {"seconds": seconds, "cold arch fits": arch_fits})
 
 
 if __name__ == "__main__":

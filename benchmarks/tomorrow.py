@@ -7,7 +7,7 @@ import functools
 
 import numpy as np
 import pandas as pd
-from common import WINDOW, cold_arch_seconds, hardware, pin, steady
+from common import WINDOW, hardware, in_arch_fits, pin, record
 
 MODEL = "gjr-std+gpd"
 
@@ -26,15 +26,15 @@ if __name__ == "__main__":
     pin()
     import jaxrisk
 
-    yardstick = cold_arch_seconds()
-    print(f"{MODEL}; a cold arch fit takes {1000 * yardstick:.0f} ms; {hardware()}")
+    print(f"{MODEL}; {hardware()}")
     for count in (500, 5000):
         returns = panel(count)
-        table, seconds, _ = steady(functools.partial(jaxrisk.forecast, MODEL, returns), 3)
+        work = functools.partial(jaxrisk.forecast, MODEL, returns)
+        work()
+        table, seconds, arch_fits = in_arch_fits(work)
         some = returns.columns[:: count // 10]
         single = np.array([jaxrisk.fit(MODEL, returns[k]).forecast()["var"] for k in some])
         gap = np.abs(table["var"].to_numpy().reshape(count, -1)[some] / single - 1).max()
-        print(
-            f"{count:,} series: {seconds:.2f} s, or {seconds / yardstick:.0f} cold arch fits; "
-            f"{(table['status'] == 'ok').mean():.1%} ok; VaR within {gap:.0e} of ten single fits"
-        )
+        row = {"series": count, "seconds": seconds, "cold arch fits": arch_fits}
+        checks = {"share ok": (table["status"] == "ok").mean(), "gap to single fits": gap}
+        record("tomorrow", row | checks)

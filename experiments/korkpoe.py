@@ -24,22 +24,24 @@ study.table("monthly_volatility", description.monthly_volatility["volatility"].u
 
 parts = {"dynamics": ["garch"], "laws": ["norm"]} if study.quick else {}
 models = model_grid(regimes=[1, 2], means=["zero"], **parts)
-# 64 chains of 3,000 steps, where the thesis has one of 15,000.
-chains = {"draws": 25, "thin": 2} if study.quick else {"draws": 100, "thin": 15}
-rankings = {name: jaxrisk.select(models, y, "dic", **chains) for name, y in markets.items()}
+particles = {"particles": 128} if study.quick else {}
+rankings = {name: jaxrisk.select(models, y, "evidence", **particles) for name, y in markets.items()}
 ranking = pd.concat(rankings, names=["market", "rank"]).reset_index()
 study.table("dic", ranking.pivot(index="model", columns="market", values="dic"))
-study.table("sampling", ranking[["market", "model", "status", "rhat_max", "ess_min"]])
+study.table("evidence", ranking.pivot(index="model", columns="market", values="log_evidence"))
+study.table("sampling", ranking[["market", "model", "status", "log_evidence_se", "ess_min"]])
 
 ranking["regimes"] = 1 + ranking["model"].str.contains("ms2")
 best = ranking.groupby(["market", "regimes"]).head(1)
-study.table("best", best[["market", "regimes", "model", "status", "dic", "waic", "rhat_max"]])
+study.table("best", best[["market", "regimes", "model", "status", "log_evidence", "dic"]])
+by_regimes = {"probability": "sum", "dic": "min"}
+study.table("regimes", ranking.groupby(["market", "regimes"]).agg(by_regimes))
 
 
 def examine(name: str) -> tuple:
-    """Longer chains for the market's best switching model, and backtests of its two best."""
+    """The posterior of the market's best switching model, and backtests of its two best."""
     pair = best[best["market"] == name].sort_values("regimes")["model"].tolist()
-    fit = jaxrisk.fit(pair[1], markets[name], "ram", devices=1, **chains if study.quick else {})
+    fit = jaxrisk.fit(pair[1], markets[name], "smc", devices=1, **particles)
     rivals = [*([] if study.quick else pair), "normal", "hs"]
     options = {"refit_every": 5, "method": "map", "devices": 1}
     run = jaxrisk.backtest(rivals, {name: markets[name]}, window, **options)

@@ -23,8 +23,11 @@ laws = ("norm", "std", "ged", "stable")
 models = [f"zero-{kind}-{law}" for kind in ("gray2-gjr", "gjr", "garch") for law in laws]
 models = ["zero-garch-norm"] if study.quick else models
 favourite, single = (models[0], models[0]) if study.quick else (models[3], models[7])
-sampling = {"method": "ram", "chains": 32, "draws": 12}
+sampling = {"method": "smc"} | ({"particles": 128} if study.quick else {})
+ranking = jaxrisk.select(models, y[:first], "evidence", **sampling)
+study.table("evidence", ranking[["model", "status", "log_evidence", "log_evidence_se", "dic"]])
 run = jaxrisk.backtest(models, y, first, second - first, 0.05, expanding=True, **sampling)
+study.table("statuses", run.fits.groupby("status").size().rename("fits"))
 
 forecasts = run.forecasts.dropna(subset="realized")
 during = forecasts["date"] >= y.index[second]
@@ -41,7 +44,7 @@ for row, (_, rows) in zip(axes, forecasts.groupby("series"), strict=True):
 study.figure("var", axes)
 
 if not study.quick:
-    fit = jaxrisk.fit(favourite, y, "ram", draws=100, thin=15)
+    fit = jaxrisk.fit(favourite, y, "smc")
     study.table("posterior", fit.diagnostics)
     study.table("regimes", fit.regimes)
     study.figure("regimes", report.plot_regimes(fit))
