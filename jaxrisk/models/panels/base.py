@@ -230,15 +230,11 @@ class Panel(
         seeding = core.conditioning(self.steps[0], "unconditional")
         return max(LEAST_HISTORY, core.least_observations(self.margin) + seeding)
 
-    @property
-    def has_later_stage(self) -> bool:
-        return core.has_later_stage(self.margin)
-
     def first_stage(self) -> Self:
         return self._with(margins=core.first_stage(self.margins), label=None)
 
     def completed(self, first_stage: Any, window: Window) -> Model:
-        if not self.has_later_stage:
+        if not core.has_later_stage(self.margin):
             return first_stage
         complete = functools.partial(core.completed, self.margin)
         return first_stage._with(margins=first_stage.each(complete, by_asset.columns_of(window)))
