@@ -7,7 +7,7 @@ FUZZ_SECONDS ?= 120
 NEWEST_PYTHON ?= python3.13
 QUICK := -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test test-all test-oldest test-newest compilers check docs tutorials fuzz install
+.PHONY: run test test-all test-oldest test-newest compilers check docs tutorials fuzz benchmarks install
 
 run: $(INSTALLED)
 	$(BIN)/jaxrisk backtest sp500 --model gjr-std --model ms2-gjr-std
@@ -51,6 +51,10 @@ docs: $(INSTALLED)
 
 tutorials: $(INSTALLED)
 	$(BIN)/python docs/site/tutorials.py
+
+benchmarks: $(INSTALLED)
+	$(BIN)/python -m pip install -q -c constraints.txt scivol
+	$(BIN)/python benchmarks/everything.py
 
 fuzz: $(INSTALLED)
 	$(BIN)/python -m pip install -q -c constraints.txt atheris

@@ -255,10 +255,13 @@ def test_a_confidence_level_gets_the_tail_probability_to_type(single):
         single.forecast(levels=[0.99])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "case", reference("msgarch_ml")["cases"], ids=lambda c: f"{c['model']}-{c['dist']}-{c['K']}"
-)
+def msgarch_maximum(case):
+    name = f"{case['model']}-{case['dist']}-{case['K']}"
+    quick = name in ("gjrGARCH-std-1", "eGARCH-sstd-1", "gjrGARCH-std-2")
+    return pytest.param(case, id=name, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("case", list(map(msgarch_maximum, reference("msgarch_ml")["cases"])))
 def test_no_maximum_is_below_msgarchs(case, sp500):
     name = f"zero-ms{case['K']}-{R_NAMES[case['model']]}-{case['dist']}"
     with warnings.catch_warnings():
@@ -266,9 +269,8 @@ def test_no_maximum_is_below_msgarchs(case, sp500):
         assert jaxrisk.fit(name, sp500[-2500:], init="unconditional").loglik > case["loglik"] - 0.1
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxrisk.JaxriskWarning")
-@pytest.mark.parametrize("rolling", [False, True])
+@pytest.mark.parametrize("rolling", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_most_windows_reach_the_best_known_maximum(rolling, sp500):
     windows, name = pd.DataFrame(reference("ms2_windows")["windows"]), "zero-ms2-gjr-std"
     if rolling:

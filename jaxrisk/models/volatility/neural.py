@@ -20,6 +20,7 @@ from jaxrisk.models.volatility.base import VARIANCE_FLOOR
 from jaxrisk.parameters import Interval, param
 from jaxrisk.parameters.inputs import InputReader
 from jaxrisk.window import Window, input_values
+from jaxrisk_kernels.loops import scan
 
 # In days. The last mean is the slow one, which the others are measured against.
 HALF_LIVES = (0.7, 2.5, 8.0, 30.0, 1000.0, 250.0)
@@ -103,12 +104,15 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
     def _bound(self, names: tuple[str, ...]) -> Self:
         if self.inputs is not None:
             return self
-        first, known = _first_weights(*self.output.shape, len(names)), self.direct.shape[1]
+        first, known = self._start(len(names)), self.direct.shape[1]
         wider = {
             name: np.concatenate([getattr(self, name), first[name][..., known:]], axis=-1)
             for name in (("direct", "hidden") if names else ())
         }
         return self._with(inputs=names, **wider)
+
+    def _start(self, inputs: int) -> dict[str, np.ndarray]:
+        return _first_weights(len(self.output), len(self.bias), inputs)
 
     # The filter, which has no parameters.
 
@@ -179,7 +183,7 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
             return self.update(state, *day), state
 
         days = (window.values, input_values(window))
-        states = jax.lax.scan(advance, self.init(window), days)[1]
+        states = scan(advance, self.init(window), days)[1]
         return Features(*jax.vmap(self._seen)(states), window.values, window.valid)
 
     def loglik_of(self, features: Features) -> Scalar:
@@ -190,7 +194,7 @@ class Neural(Penalised, HasFeatures, InputReader, Model):
         return self.loglik_of(self.features(window))
 
     def penalty(self) -> Scalar:
-        usual = _first_weights(*self.output.shape, len(self.inputs or ()))["direct"]
+        usual = self._start(len(self.inputs or ()))["direct"]
         tightness = _TIGHTNESS[: len(usual), None].astype(self.direct.dtype)
         scaled = (
             (self.direct - usual.astype(self.direct.dtype)) * tightness / _DIRECT_SD,
