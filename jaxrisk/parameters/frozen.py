@@ -28,6 +28,10 @@ class Frozen:
         leaves, tree = jax.tree.flatten(part)
         return cls(tree, tuple(_frozen(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By value: a module's tree holds a marker whose identity pickle would lose."""
+        return type(self).of, (self.thawed(),)
+
     def thawed(self) -> PyTree:
         return self.tree.unflatten(
             np.frombuffer(a.content, a.dtype).reshape(a.shape) if isinstance(a, _Array) else a

@@ -1,6 +1,7 @@
 """Composite DCC and filtered simulation, on a panel with gaps."""
 
 import itertools
+import pickle
 import warnings
 
 import jax
@@ -14,6 +15,7 @@ import jaxrisk
 from jaxrisk import InputError, JaxriskWarning
 from jaxrisk.models import DCC, FilteredSimulation, as_model
 from jaxrisk.models.copulas.pairs import PairLikelihood, pair_window
+from jaxrisk.parameters.space import ParameterSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrisk.JaxriskWarning")
 DCC_NAME, FHS_NAME = f"dcc-{MARGIN}@composite", f"fhs-{MARGIN}"
@@ -164,6 +166,11 @@ def test_a_saved_fit_with_gaps_opens_and_takes_new_days(dcc, tmp_path):
     later = opened.apply(ragged(310)[10:])
     assert later.params.equals(opened.params)
     assert later.forecast(0.025)["origin"][0] == ragged(310).index[-1]
+
+
+def test_a_model_survives_pickle_as_stored_programs_need():
+    model = as_model("fhs").for_assets(3)
+    assert ParameterSpace(pickle.loads(pickle.dumps(model))).names == ParameterSpace(model).names
 
 
 @pytest.mark.parametrize(
