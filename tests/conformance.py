@@ -12,7 +12,17 @@ import pandas as pd
 from user_models import AbsoluteValueWithES, RangeSmoother, Smoother
 
 import jaxrisk
-from jaxrisk.models import ARMA, DCC, Prefiltered, Switching, WithMean, WithTail, as_model, core
+from jaxrisk.models import (
+    ARMA,
+    DCC,
+    Neural,
+    Prefiltered,
+    Switching,
+    WithMean,
+    WithTail,
+    as_model,
+    core,
+)
 
 FAMILIES = {
     "`garch`, `gjr`, `tgarch`, `egarch`": "zero-garch-norm",
@@ -26,6 +36,7 @@ FAMILIES = {
     "`ms2-`": "zero-ms2-garch-norm",
     "`msx2-`": "zero-msx2-garch-norm",
     "`caviar`, `gas-fz`, `garch-fz`": "caviar",
+    "`neural`": Neural(units=1),
     "`ewma`": "ewma",
     "`+gpd` and other tails": "zero-garch-norm+gpd90",
     "`gev`, `gpd`, `gas-gev`": "gev",
@@ -49,6 +60,8 @@ METHODS = {
     "map": jaxrisk.MAP(starts=4),
     "ram": jaxrisk.RAM(chains=4, draws=25, warmup=25, thin=2),
     "nuts": jaxrisk.NUTS(chains=2, draws=25, warmup=25, max_depth=3),
+    "smc": jaxrisk.SMC(particles=128, moves=2),
+    "pooled": jaxrisk.Pooled(starts=1),
     "bootstrap": jaxrisk.Bootstrap(jaxrisk.MLE(starts=4), 20),
 }
 USES = [*WRAPPERS, *METHODS, "backtest"]
