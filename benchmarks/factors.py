@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import hardware, in_child
+from common import hardware, in_child, record
 
 MODEL = "ms2-fhmv2"
 WINDOW = 750
@@ -131,6 +131,11 @@ def main() -> None:
             for method in args.method
             for size in sizes
         ]
+        if part == "scaling":
+            for row in rows:
+                shown = {k: row[k] for k in ("method", "assets", "parameters", "iterations")}
+                sizes = {"ms an iteration": row["ms"], "peak memory, MB": row["peak_process_mb"]}
+                record("factors", shown | sizes | {"compilation, s": row["compile_cpu_s"]})
         table = pd.DataFrame(rows).rename(columns={"process": "process_s"})
         print(f"\n{part}: {MODEL}, {WINDOW} days")
         print(table.to_string(index=False, float_format="{:.2f}".format, na_rep="-"), flush=True)

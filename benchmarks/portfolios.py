@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import WINDOW, arch_fit, hardware, in_child, pin, sp500
+from common import WINDOW, hardware, in_arch_fits, in_child, pin, record
 from portfolios_data import TRUTH, simulated
 
 import jaxrisk
@@ -30,30 +30,18 @@ def processor_time(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.process_time() - started
 
 
-def cold_arch_fit() -> float:
-    y = sp500()
-    arch_fit(y[:WINDOW])
-    starts = range(0, len(y) - WINDOW, 80)
-    return processor_time(lambda: [arch_fit(y[s : s + WINDOW]) for s in starts])[1] / len(starts)
-
-
 def speed() -> None:
-    table, yardstick = simulated(ASSETS, WINDOW + REFITS - 1), cold_arch_fit()
-    print(
-        f"A daily refit of {ASSETS} assets with its forecast; arch takes {yardstick * 1e3:.1f} ms"
-    )
+    table = simulated(ASSETS, WINDOW + REFITS - 1)
     for model in ("dcc@composite", "fhs"):
 
         def backtest(model: str = model) -> jaxrisk.Run:
             return jaxrisk.backtest(model, table, WINDOW)
 
         first = processor_time(backtest)[1]
-        run, seconds = processor_time(backtest)
-        each = seconds / len(run.fits)
-        print(
-            f"  {model}: {each * 1e3:.1f} ms, or {each / yardstick:.2f} cold arch fits; compiling "
-            f"{first - seconds:.0f} s; statuses {run.fits['status'].value_counts().to_dict()}"
-        )
+        run, seconds, arch_fits = in_arch_fits(backtest)
+        row = {"model": model, "assets": ASSETS, "ms a refit": 1000 * seconds / REFITS}
+        row |= {"cold arch fits": arch_fits / REFITS, "compilation, s": first - seconds}
+        record("portfolio refits", row | {"share ok": (run.fits["status"] == "ok").mean()})
 
 
 def one_fit(assets: int) -> dict[str, Any]:
@@ -70,15 +58,12 @@ def one_fit(assets: int) -> dict[str, Any]:
 
 
 def scaling() -> None:
-    print("A fit with its forecast, each in a process of its own with no stored program")
-    few, many = (in_child(__file__, ["--fit", size]) for size in (ASSETS, MANY_ASSETS))
-    for size, found in ((ASSETS, few), (MANY_ASSETS, many)):
-        print(
-            f"  {size:,} assets: {found['seconds']:.2f} s, or {found['first']:.1f} s with "
-            f"compiling; peak {found['peak']:.2f} GB; {found['status']}"
+    for size in (ASSETS, MANY_ASSETS):
+        found = in_child(__file__, ["--fit", size])
+        row = {"assets": size, "seconds": found["seconds"], "with compilation": found["first"]}
+        record(
+            "portfolio fits", row | {"peak memory, GB": found["peak"], "status": found["status"]}
         )
-    ratios = (many[name] / few[name] for name in ("seconds", "first"))
-    print("  ratio {:.1f}, or {:.1f} with compiling".format(*ratios))
 
 
 def recovery(samples: int = 10) -> None:

@@ -106,7 +106,9 @@ def _pooled(daily: pd.DataFrame) -> pd.DataFrame:
     if daily.dropna(subset="loss").duplicated([*KEYS, "date"]).any():
         raise InputError("a model has two forecasts for one date in a series")
     scored = daily.groupby([*CONTEST, "date"], observed=True)["loss"].transform("count")
-    common = daily[scored == scored.max()]
+    # Some models forecast only at some horizons or levels.
+    most = scored.groupby([daily["horizon"], daily["level"]]).transform("max")
+    common = daily[scored == most]
     means = common.groupby(["model", "horizon", "level", "date"], observed=True, sort=False)["loss"]
     return means.mean().reset_index().assign(series="pooled")
 

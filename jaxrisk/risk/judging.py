@@ -13,6 +13,8 @@ STALE_RUN = 25
 _LARGEST_RETURNS = 2.5
 _DEVIATIONS = 10.0
 _LEAST_DEVIATIONS = 0.02
+# A recursion of the VaR itself may fall almost to zero after one large gain, as no variance does.
+_LEAST_DEVIATIONS_WITHOUT_A_LAW = 0.2
 # A very heavy fitted tail can rightly put one day's ES this many times beyond the VaR's limit.
 _ONE_DAY_SHORTFALL = 4.0
 _RECENT_DAYS = 10
@@ -127,6 +129,8 @@ def statuses(
         depth = outwards * (var - mean[..., None, None])
         stale = facts.status[..., None, None] == Status.STALE_DATA
         tiny = (depth < _LEAST_DEVIATIONS * deviation) | (stale & (outwards * var <= 0))
+        if offered is not None:
+            tiny |= outwards * var < _LEAST_DEVIATIONS_WITHOUT_A_LAW * deviation
     if not hedged:
         absurd |= tiny & (levels <= 0.1) & ((days == 1) | stale)
     if offered is not None:

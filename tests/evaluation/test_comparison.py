@@ -163,3 +163,12 @@ def test_pooling_tests_the_mean_loss_of_each_date():
     assert result["series"].tolist() == ["pooled", "pooled"]
     assert result["loss"].tolist() == approx([x.mean(), y.mean()])
     assert result["dm_p"].max() == approx(diebold_mariano(x, y)["p"])
+
+
+def test_a_pooled_contest_keeps_a_horizon_that_one_model_lacks():
+    y = np.random.default_rng(0).normal(size=300)
+    days = pd.DataFrame({"date": range(300), "realized": y, "series": "a", "level": 0.05})
+    entries = [("x", 1, -1.6), ("y", 1, -1.0), ("z", 1, -2.0), ("x", 2, -1.6), ("y", 2, -1.0)]
+    table = pd.concat(days.assign(model=m, horizon=h, var=v) for m, h, v in entries)
+    pooled, alone = (compare(table, "quantile_loss", draws=0, pooled=p) for p in (True, False))
+    np.testing.assert_allclose(pooled["loss"], alone["loss"])

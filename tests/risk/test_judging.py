@@ -35,6 +35,15 @@ def test_an_absurd_shortfall_marks_its_own_horizon(es, status):
     assert found.tolist() == [[Status.OK, status]]
 
 
+@pytest.mark.parametrize(("var", "status"), [(-0.006, Status.IMPLAUSIBLE), (-0.9, Status.OK)])
+def test_a_quantile_recursion_that_fell_to_zero_is_absurd(var, status):
+    facts = yardsticks(np.random.default_rng(0).normal(0.2, 2, size=100), None, 100)
+    columns = {"var": np.full((1, 1, 1), var), "es": np.full((1, 1, 1), 1.3 * var)}
+    columns |= {"mean": np.full(1, np.nan), "status": np.zeros(1, int)}
+    request = Request.checked(0.01, 1, "long", 1000)
+    assert statuses(columns, facts, request, False, np.ones((1, 1), bool)).item() == status
+
+
 @pytest.mark.slow
 def test_a_variance_that_explodes_on_some_paths_is_not_ok(sp500):
     y = sp500[:"2018-03-09"]
