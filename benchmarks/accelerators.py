@@ -21,7 +21,8 @@ import targets
 from common import WINDOW, sp500, steady
 
 FAMILIES = """gjr-std ms2-gjr-std ar1-egarch-sstd tgarch-sged gas-std ms2-gas-std gray2-gjr-std
-gjrx-std aparch-skewt realgarch-std caviar gas-gev gjr-stable user""".split()  # noqa: SIM905
+gjrx-std aparch-skewt realgarch-std caviar gas-gev garch21-std cgarch-std figarch-std har-std
+msx2-gjr-std gas-fz neural gjr-stable user""".split()  # noqa: SIM905
 HERE = Path(__file__).parent
 LAUNCH_SECONDS = 5e-6
 # A thread waits for each of its instructions, and an H100 holds every lane of one series at once.
@@ -48,6 +49,10 @@ class _Searches(logging.Handler):
             self.calls += 1
 
 
+def reads_inputs(name: str) -> bool:
+    return any(part in name for part in ("gjrx", "garchx", "realgarch", "har", "msx"))
+
+
 def backtest(name: str, windows: int, series: int = 1, **settings: Any) -> Any:
     from compiling import UsersModel
 
@@ -56,9 +61,10 @@ def backtest(name: str, windows: int, series: int = 1, **settings: Any) -> Any:
     y = sp500()[: WINDOW + windows - 1]
     data = {str(k): np.roll(y, 37 * k) for k in range(series)}
     inputs = {k: pd.DataFrame({"rv": pd.Series(v**2).ewm(span=3).mean()}) for k, v in data.items()}
-    reads = any(part in name for part in ("gjrx", "garchx", "realgarch", "har", "msx"))
     model = UsersModel() if name == "user" else name
-    return jaxrisk.backtest(model, data, WINDOW, inputs=inputs if reads else None, **settings)
+    return jaxrisk.backtest(
+        model, data, WINDOW, inputs=inputs if reads_inputs(name) else None, **settings
+    )
 
 
 def wide_layout(name: str, windows: int) -> dict[str, Any]:
@@ -172,7 +178,7 @@ def on_the_device(names: list[str], windows: int | None, series: int) -> None:
         cpu, same = json.loads(child.splitlines()[-1]), swept(name, 32, 1, dtype, 4)
         gaps = np.abs(np.array(same["var"]) / cpu["var"] - 1)
         sweep = swept(name, windows or 4031, series, dtype, None)
-        with_inputs = {"inputs": ["rv"]} if "x-" in name or "real" in name else {}
+        with_inputs = {"inputs": ["rv"]} if reads_inputs(name) else {}
         forms = (
             "-"
             if name == "user"

@@ -2,8 +2,8 @@
 
     python benchmarks/portfolios.py [speed] [scaling] [recovery] [contributions]
 
-By default it runs speed and scaling, which take about two minutes together. Times are processor
-time on one core, after compilation; a fit's is the better of two.
+By default it runs speed and scaling, which take about two minutes together. Times are on one
+core, after compilation; a fit's is the better of two.
 """
 
 import argparse

@@ -215,6 +215,15 @@ def test_rolling_posterior_follows_the_closed_form_and_sees_no_later_data():
     assert whole.fits["evaluations"].median() == 1024
 
 
+@pytest.mark.slow
+def test_a_daily_switching_posterior_agrees_with_fresh_fits(sp500):
+    y, days = sp500[-1100:], [25, 50, 75, 100]
+    rolling = jaxrisk.backtest("ms2-gjr-std@smc", y, levels=0.01).forecasts["var"][days]
+    fresh = [jaxrisk.fit("ms2-gjr-std@smc", y[k : k + 1000]).forecast(0.01)["var"][0] for k in days]
+    # The VaR of each draw varies by about a tenth, and each side has some hundreds of draws.
+    np.testing.assert_allclose(rolling, fresh, rtol=0.02)
+
+
 @pytest.mark.parametrize(
     ("offset", "drift", "diverging", "acceptance", "words"),
     [
