@@ -10,7 +10,8 @@ QUICK := -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder
 .PHONY: run test test-all test-oldest test-newest compilers check docs tutorials fuzz benchmarks install
 
 run: $(INSTALLED)
-	$(BIN)/jaxrisk backtest sp500 --model gjr-std --model ms2-gjr-std
+	$(BIN)/jaxrisk backtest sp500 --input range --model gjrx-std+gpd --model hs \
+		--model ms2-gjr-std+gpd@map --out runs/example
 
 test: $(INSTALLED)
 	$(BIN)/pytest $(QUICK)

@@ -89,7 +89,7 @@ for offset, half in enumerate(YEARS):
     results[half] = judged(forecasts_of(half, list(series)[offset::2]))
     study.table(half, results[half])
 
-gains = pd.DataFrame({half: table["gain"] for half, table in results.items()})
+gains = pd.DataFrame({half: table["gain"] for half, table in results.items()}).dropna()
 horizons = gains.index.unique("horizon")
 axes = study.panels(len(horizons))
 axes[0, 0].figure.set_figheight(4.6 * len(horizons))
