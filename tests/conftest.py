@@ -23,6 +23,14 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name != "test_experiments.py")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Tests also compile by `jax.jit`, which the library's own check does not see."""
+    from jaxrisk.runtime import mappings
+
+    mappings.release_if_crowded()
+
+
 @pytest.fixture
 def x64():
     """For tests of the pure functions; the high-level verbs set their own precision."""

@@ -1,5 +1,6 @@
 """Programs that one process keeps serve the next, and never stand in for other code."""
 
+import gc
 import json
 import multiprocessing
 import os
@@ -15,7 +16,7 @@ import jaxrisk
 from jaxrisk.distributions import StudentT
 from jaxrisk.models import GARCH, GJR, as_model
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import compilation, program_store
+from jaxrisk.runtime import compilation, mappings, program_store
 from jaxrisk.runtime import fingerprint as naming
 from jaxrisk.runtime.fingerprint import UnknownCode, fingerprint, own_code
 
@@ -147,3 +148,19 @@ def test_programs_that_read_different_arguments_are_kept_apart(tmp_path, monkeyp
     first = compilation.compiled(lambda a, b: 10 * a)(*arguments)
     assert list(tmp_path.glob("code-*"))
     assert (first, compilation.compiled(lambda a, b: 10 * b)(*arguments)) == (20, 30)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_programs_are_let_go_before_their_mappings_run_out(monkeypatch):
+    monkeypatch.setattr(mappings, "_tables", [])  # other tests keep theirs
+    monkeypatch.setattr(mappings, "_CHECK_EVERY", 1)
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)
+    double = compilation.compiled(lambda a: 2 * a)
+    gc.collect()
+    for size in range(2, 22):
+        double(np.ones(size))
+    crowded = mappings.share_in_use()
+    monkeypatch.setattr(mappings, "MOST_SHARE", 0)
+    assert double(np.ones(1)) == 2
+    assert mappings.share_in_use() < crowded
+    assert double(np.ones(2)).tolist() == [2, 2]

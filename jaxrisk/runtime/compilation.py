@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxrisk.errors import JaxriskWarning
-from jaxrisk.runtime import program_store
+from jaxrisk.runtime import mappings, program_store
 from jaxrisk.runtime.fingerprint import UnknownCode, fingerprint, own_code
 from jaxrisk.runtime.forking import check_not_forked
 from jaxrisk.runtime.notice import compiling
@@ -58,7 +58,7 @@ def compiled(function: Callable[..., Any], brief: bool = False) -> Callable[...,
 
     A `brief` function runs for less time than optimising it would take, so a CPU does not.
     """
-    programs: dict[Any, dict[Any, _Program]] = {}
+    programs: dict[Any, dict[Any, _Program]] = mappings.program_table()
     locks: dict[Any, threading.Lock] = {}
 
     @functools.wraps(function)
@@ -83,6 +83,7 @@ def compiled(function: Callable[..., Any], brief: bool = False) -> Callable[...,
         if device not in by_device:
             with locks.setdefault(key, threading.Lock()):
                 if device not in by_device:
+                    mappings.make_room()
                     by_device[device] = _program_for(device, by_device, function, args, key[:3])
         logger.debug("call of %s", function.__name__)
         return by_device[device], arrays
