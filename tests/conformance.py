@@ -12,6 +12,7 @@ import pandas as pd
 from user_models import AbsoluteValueWithES, RangeSmoother, Smoother
 
 import jaxrisk
+from jaxrisk.distributions import Normal
 from jaxrisk.models import (
     ARMA,
     DCC,
@@ -36,7 +37,7 @@ FAMILIES = {
     "`ms2-`": "zero-ms2-garch-norm",
     "`msx2-`": "zero-msx2-garch-norm",
     "`caviar`, `gas-fz`, `garch-fz`": "caviar",
-    "`neural`": Neural(units=1),
+    "`neural`": Neural(Normal(), units=1),
     "`ewma`": "ewma",
     "`+gpd` and other tails": "zero-garch-norm+gpd90",
     "`gev`, `gpd`, `gas-gev`": "gev",
@@ -56,7 +57,7 @@ WRAPPERS = {
 }
 METHODS = {
     "mle": jaxrisk.MLE(starts=4),
-    "em": jaxrisk.EM(starts=4, iterations=2),
+    "em": jaxrisk.EM(starts=4),
     "map": jaxrisk.MAP(starts=4),
     "ram": jaxrisk.RAM(chains=4, draws=25, warmup=25, thin=2),
     "nuts": jaxrisk.NUTS(chains=2, draws=25, warmup=25, max_depth=3),

@@ -26,6 +26,9 @@ from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.runtime.precision import in_float64
 from jaxrisk.status import Status
 
+# Format 1 did not count the replicates of a model without parameters, which are all alike.
+_UNRECORDED_REPLICATES = 100
+
 
 @in_float64
 def open_fit(path: str | os.PathLike, model: Model | None = None) -> Fit:
@@ -115,6 +118,8 @@ def _restored(content: dict[str, Any], given: Model | None) -> Fit:
     fit = built_fit(model, sample, content["method"], estimates, resampler)
     if bootstrap := content.get("bootstrap"):
         replicates = pd.DataFrame(bootstrap["replicates"], dtype=float)[space.names].to_numpy()
+        if not bootstrap["replicates"]:
+            replicates = np.empty((bootstrap.get("count") or _UNRECORDED_REPLICATES, 0))
         return with_replicates(fit, replicates, bootstrap["design"], bootstrap["interval"])
     return fit
 

@@ -92,7 +92,9 @@ def test_an_input_moves_the_forecast_of_its_date_and_no_earlier_one(model, optio
     )
     earlier, same_day = before["origin"] < date, before["origin"] == date
     pd.testing.assert_frame_equal(before[earlier], after[earlier], check_exact=True)
-    assert (after["var"][same_day] < before["var"][same_day] - 0.01).all()
+    change = (before["var"] - after["var"])[same_day]
+    # In the mean, an input may move the VaR either way.
+    assert ((change.abs() if str(model).startswith("x-") else change) > 0.01).all()
 
 
 def test_a_saved_fit_keeps_its_inputs(fit, tmp_path):

@@ -1,5 +1,6 @@
 """What can be checked for GPUs and TPUs without one."""
 
+import itertools
 import logging
 import runpy
 import types
@@ -65,6 +66,9 @@ def test_lanes_follow_an_accelerators_memory():
     assert [lanes(2**30), lanes(2**33), lanes(2**40)] == [2**11, 2**14, 2**16]
 
 
+UNSEEN_LENGTHS = itertools.count(391)
+
+
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
@@ -105,9 +109,10 @@ def test_every_program_of_a_refit_lowers_for_cuda_and_tpu(name, options, monkeyp
         return program(function, args, signature)
 
     monkeypatch.setattr(compilation, "_program", also_exported)
-    returns = np.random.default_rng(0).normal(size=(391, 3))
+    days = next(UNSEEN_LENGTHS)  # so that no program is one that an earlier test compiled
+    returns = np.random.default_rng(0).normal(size=(days, 3))
     data = returns if core.has_assets(as_model(name)) else returns[:, 0]
-    jaxrisk.backtest(name, data, window=391, dtype="float32", devices=1, **options)
+    jaxrisk.backtest(name, data, window=days, dtype="float32", devices=1, **options)
     assert len(texts) >= 3
     for text in texts.values():
         assert "callback" not in text

@@ -69,6 +69,8 @@ class BootstrapFit(Fit):
 
     def _stored(self) -> dict[str, Any]:
         settings = {"design": self.design, "interval": self.interval}
+        if self.replicates.columns.empty:  # a model without parameters; no column tells the count
+            settings["count"] = len(self.replicates)
         return super()._stored() | {
             "bootstrap": settings | {"replicates": columns_of(self.replicates)}
         }

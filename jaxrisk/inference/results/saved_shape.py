@@ -71,7 +71,9 @@ _FIT: dict[str, Check] = _DATA | {
         _record(chains=_whole(1, 32), interval=_share, draws=_RESULTS, sample_stats=_RESULTS)
     ),
     "evidence": _optional(_record(log=_RESULT, error=_RESULT)),
-    "bootstrap": _optional(_record(design=_text, interval=_share, replicates=_RESULTS)),
+    "bootstrap": _optional(
+        _record(design=_text, interval=_share, replicates=_RESULTS, count=_optional(_whole(1, 24)))
+    ),
     "applied_to": _optional(_record(**_DATA)),
 }
 
