@@ -45,7 +45,7 @@ def _cell(column: str, value: Any) -> str:
         return ""
     if column.startswith("share"):
         return f"{value:.0%}"
-    return f"{value:.2f}" if "likelihood" in column or "lead" in column else _rounded(value)
+    return f"{value:z.2f}" if "likelihood" in column or "lead" in column else _rounded(value)
 
 
 def _markdown(table: pd.DataFrame) -> str:

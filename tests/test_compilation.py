@@ -1,6 +1,5 @@
 """Programs that one process keeps serve the next, and never stand in for other code."""
 
-import gc
 import json
 import multiprocessing
 import os
@@ -16,7 +15,7 @@ import jaxrisk
 from jaxrisk.distributions import StudentT
 from jaxrisk.models import GARCH, GJR, as_model
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime import compilation, mappings, program_store
+from jaxrisk.runtime import compilation, program_store
 from jaxrisk.runtime import fingerprint as naming
 from jaxrisk.runtime.fingerprint import UnknownCode, fingerprint, own_code
 
@@ -150,17 +149,21 @@ def test_programs_that_read_different_arguments_are_kept_apart(tmp_path, monkeyp
     assert (first, compilation.compiled(lambda a, b: 10 * b)(*arguments)) == (20, 30)
 
 
+CROWDING = """
+import numpy as np
+from jaxrisk.runtime import compilation, mappings
+double = compilation.compiled(lambda a: 2 * a)
+for size in range(2, 22):
+    double(np.ones(size))
+crowded = mappings.share_in_use()
+mappings.MOST_SHARE, mappings._CHECK_EVERY = 0, 1
+assert double(np.ones(1)) == 2
+assert mappings.share_in_use() < crowded
+assert double(np.ones(2)).tolist() == [2, 2]
+"""
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
-def test_programs_are_let_go_before_their_mappings_run_out(monkeypatch):
-    monkeypatch.setattr(mappings, "_tables", [])  # other tests keep theirs
-    monkeypatch.setattr(mappings, "_CHECK_EVERY", 1)
-    monkeypatch.setattr(jax, "clear_caches", lambda: None)
-    double = compilation.compiled(lambda a: 2 * a)
-    gc.collect()
-    for size in range(2, 22):
-        double(np.ones(size))
-    crowded = mappings.share_in_use()
-    monkeypatch.setattr(mappings, "MOST_SHARE", 0)
-    assert double(np.ones(1)) == 2
-    assert mappings.share_in_use() < crowded
-    assert double(np.ones(2)).tolist() == [2, 2]
+def test_programs_are_let_go_before_their_mappings_run_out():
+    """In a process of its own, so that other tests keep their programs."""
+    subprocess.run([sys.executable, "-c", CROWDING], check=True)

@@ -82,7 +82,12 @@ class StudentT(Symmetric):
 
     @property
     def abs_mean(self) -> Scalar | float:
-        return -2 * self.partial_mean(jnp.zeros_like(self.nu))
+        return _t_abs_mean(self.nu)
+
+
+@jax.jit  # a skewed law reads it a dozen times, and so traces it only once
+def _t_abs_mean(nu: Scalar) -> Scalar:
+    return 2 * jnp.sqrt(nu * (nu - 2)) / (nu - 1) * jnp.exp(special.student_t_log_peak(nu))
 
 
 class GED(Symmetric):

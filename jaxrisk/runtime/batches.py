@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 # A lane is one item of a batch that a device computes side by side with others. With fewer lanes
-# than this, each costs a CPU more; below half of it, the compiler no longer vectorises over them.
-CPU_LANES = 64
+# than the first number, each costs a CPU more. Below the second, they are no longer vectorised.
+CPU_LANES, FEWEST_CPU_LANES = 64, 32
 _ON_HOST = frozenset({np.ndarray, *np.sctypeDict.values()})
 
 

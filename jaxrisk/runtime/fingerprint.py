@@ -43,7 +43,7 @@ def own_code() -> str:
     """A digest of this library's source, provided that the files are still the code that runs."""
     try:
         digest, sources = _source_files()
-        if sources and all(path.stat().st_mtime < _LOADED for path in sources):
+        if sources and max(map(os.path.getmtime, sources)) < _LOADED:
             return digest
     except OSError:
         pass
@@ -51,10 +51,17 @@ def own_code() -> str:
 
 
 @functools.cache
-def _source_files() -> tuple[str, list[Path]]:
-    roots = (Path(importlib.import_module(package).__path__[0]) for package in _OWN)
-    sources = [path for root in roots for path in sorted(root.rglob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest(), sources
+def _source_files() -> tuple[str, list[str]]:
+    """Without `pathlib`, whose objects would take longer than reading the files."""
+    digest, sources = hashlib.sha256(), []
+    for package in _OWN:
+        for folder, folders, names in os.walk(importlib.import_module(package).__path__[0]):
+            folders[:] = sorted(set(folders) - {"__pycache__"})
+            sources += [os.path.join(folder, n) for n in sorted(names) if n.endswith(".py")]
+    for source in sources:
+        with open(source, "rb", buffering=0) as file:
+            digest.update(file.read())
+    return digest.hexdigest(), sources
 
 
 @functools.cache

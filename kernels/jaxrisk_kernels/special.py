@@ -1,5 +1,6 @@
 """Special functions that JAX lacks, or cannot differentiate in every argument."""
 
+import functools
 import math
 
 import jax
@@ -8,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxrisk_kernels.fusion import computed_once
 from jaxrisk_kernels.gamma import log_gamma
-from jaxrisk_kernels.logarithm import vector_log
+from jaxrisk_kernels.logarithm import polynomial, vector_log
 from jaxrisk_kernels.loops import scan
 
 Value = Float[Array, "..."]
@@ -17,6 +18,8 @@ Value = Float[Array, "..."]
 _FRACTION_PAIRS = 72
 # Each try is accepted at least 95% of the time; all fail less than once in 10^6 draws.
 _GAMMA_TRIES = 5
+# log gamma((n + 1) / 2) - log gamma(n / 2) - log(n / 2) / 2, in odd powers of 1 / n.
+_RATIO_SERIES = (-1 / 4, 1 / 24, -1 / 20, 17 / 112, -31 / 36, 691 / 88, -5461 / 52)
 
 
 def _beta_fraction(a: Value, b: Value, x: Value) -> Value:
@@ -30,13 +33,11 @@ def _beta_fraction(a: Value, b: Value, x: Value) -> Value:
     return scan(step, jnp.ones_like(x), jnp.arange(_FRACTION_PAIRS, dtype=x.dtype)[::-1])[0]
 
 
-def _incomplete_beta(a: Value, b: Value, x: Value, complement: Value) -> Value:
+def _incomplete_beta(a: Value, b: Value, x: Value, complement: Value, log_beta: Value) -> Value:
     a, b, x, complement = jnp.broadcast_arrays(a, b, x, complement)
     direct = x < (a + 1) / (a + b + 2)
-    a, b = jnp.where(direct, a, b), jnp.where(direct, b, a)
-    x, complement = jnp.where(direct, x, complement), jnp.where(direct, complement, x)
-    log_beta = log_gamma(a) + log_gamma(b) - log_gamma(a + b)
     log_front = a * jnp.log(x) + b * jnp.log(complement) - log_beta
+    a, b, x = jnp.where(direct, a, b), jnp.where(direct, b, a), jnp.where(direct, x, complement)
     value = jnp.exp(log_front) / (a * _beta_fraction(a, b, x))
     return jnp.where(direct, value, 1 - value)
 
@@ -46,20 +47,40 @@ def betainc(a: ArrayLike, b: ArrayLike, x: ArrayLike) -> Value:
     """The regularised incomplete beta function, differentiable in all three arguments."""
     dtype = jnp.result_type(a, b, x, float)
     a, b, x = (jnp.asarray(value, dtype) for value in (a, b, x))
-    return _incomplete_beta(a, b, x, 1 - x)
+    return _incomplete_beta(a, b, x, 1 - x, log_gamma(a) + log_gamma(b) - log_gamma(a + b))
 
 
+@jax.jit
 def student_t_log_peak(nu: ArrayLike) -> Value:
     """The log-density at zero of the ordinary t law."""
-    nu = jnp.asarray(nu)
-    if nu.dtype != jnp.float32:
-        return log_gamma((nu + 1) / 2) - log_gamma(nu / 2) - 0.5 * jnp.log(math.pi * nu)
-    # That difference loses digits, and a likelihood repeats the error on every date. So take four
-    # steps of the gamma function's recurrence, and then the ratio's asymptotic series.
-    steps = sum(jnp.log1p(1 / (nu + 2 * k)) for k in range(4))
-    inverse = 1 / (nu + 8)
-    series = inverse * (-1 / 4 + inverse**2 * (1 / 24 - inverse**2 / 20))
-    return 0.5 * jnp.log1p(8 / nu) - steps + series - 0.5 * math.log(2 * math.pi)
+    return _log_peak(jnp.asarray(nu, jnp.result_type(nu, float)))
+
+
+@jax.custom_jvp
+def _log_peak(nu: Value) -> Value:
+    """A difference of two log-gammas would lose digits, and a likelihood repeats the error on
+    every date. So take eight steps of the gamma function's recurrence, then the ratio's series."""
+    pairs = zip(_paired_steps(nu), _paired_steps(nu + 1), strict=True)
+    if nu.dtype == jnp.float32:
+        steps = sum(jnp.log1p((2 * nu + 15) / low) for low, _ in pairs)
+    else:
+        steps = jnp.log(functools.reduce(jnp.multiply, (high / low for low, high in pairs)))
+    series = polynomial(_RATIO_SERIES, 1 / (nu + 16) ** 2) / (nu + 16)
+    return computed_once(0.5 * (jnp.log1p(16 / nu) - math.log(2 * math.pi)) - steps + series, nu)
+
+
+@_log_peak.defjvp
+def _log_peak_jvp(primals: tuple, tangents: tuple) -> tuple[Value, Value]:
+    (nu,), terms = primals, [(2 * k + 1) * term for k, term in enumerate(_RATIO_SERIES)]
+    steps = sum(1 / ((nu + k) * (nu + (k + 1))) for k in range(0, 16, 2))
+    series = polynomial(terms, 1 / (nu + 16) ** 2) / (nu + 16) ** 2
+    return _log_peak(nu), computed_once(steps - 8 / (nu * (nu + 16)) - series, nu) * tangents[0]
+
+
+def _paired_steps(x: Value) -> list[Value]:
+    """The factors (x + k) (x + 14 - k), whose product is x (x + 2) ... (x + 14)."""
+    outer = x * (x + 14)
+    return [outer + k * (14 - k) for k in range(0, 8, 2)]
 
 
 @jax.jit
@@ -69,9 +90,10 @@ def student_t_cdf(t: ArrayLike, nu: ArrayLike) -> Value:
     t, nu = jnp.asarray(t, dtype), jnp.asarray(nu, dtype)
     central = jnp.abs(t) < 1e-7
     square = jnp.minimum(jnp.where(central, 1, t) ** 2, 0.1 * jnp.finfo(dtype).max)
-    half = jnp.asarray(0.5, dtype)
-    tail = 0.5 * _incomplete_beta(nu / 2, half, nu / (nu + square), square / (nu + square))
-    linear = 0.5 + t * jnp.exp(student_t_log_peak(nu))
+    half, log_peak = jnp.asarray(0.5, dtype), student_t_log_peak(nu)
+    shares = nu / (nu + square), square / (nu + square)
+    tail = 0.5 * _incomplete_beta(nu / 2, half, *shares, -log_peak - 0.5 * jnp.log(nu))
+    linear = 0.5 + t * jnp.exp(log_peak)
     return jnp.where(central, linear, jnp.where(t < 0, tail, 1 - tail))
 
 

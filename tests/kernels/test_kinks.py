@@ -49,7 +49,8 @@ def test_the_derivatives_of_kinks_survive_rounding_and_share_ties(x64):
     x, expected = np.array([-1.0, 0.5, 2.0]), [2, 9, 4]
     safe = jax.grad(lambda x: sharing_work(lambda: kinked(x)))
     np.testing.assert_allclose(with_extremes_rounded_otherwise(safe, x), expected)
-    assert not np.allclose(with_extremes_rounded_otherwise(jax.grad(kinked), x), expected)
+    if jax.__version_info__ < (0, 11):  # by 0.12, JAX's own rule compares the arguments too
+        assert not np.allclose(with_extremes_rounded_otherwise(jax.grad(kinked), x), expected)
     assert safe(np.zeros(1)) == jax.grad(kinked)(np.zeros(1)) == 4
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 TRADING_DAYS = 252
-_HOUR, _DAY, _WEEK = np.timedelta64(1, "h"), np.timedelta64(1, "D"), np.timedelta64(1, "W")
+_HOUR, _DAY, _WEEK, _MONTH = (np.timedelta64(1, unit) for unit in ("h", "D", "W", "M"))
 _DAYS_IN_YEAR = 365.25
 _RECENT = 60
 # Whole numbers that spell dates, such as 20240131 and 202401, by their length.
@@ -78,18 +78,18 @@ def _next_days(days: np.ndarray, spacing: float, ahead: np.ndarray) -> np.ndarra
         return _next_months(pd.DatetimeIndex(days), round(12 * spacing / _DAYS_IN_YEAR) * ahead)
     if spacing % 7 == 0:
         # A holiday may have moved the last date off the usual weekday.
-        usual = days[-1] + (counts.argmax() - weekdays[-1] + 3) % 7 - 3
-        return usual + int(spacing) * ahead
+        usual = days[-1] + ((counts.argmax() - weekdays[-1] + 3) % 7 - 3) * _DAY
+        return usual + int(spacing) * ahead * _DAY
     dates = pd.DatetimeIndex(days)
     for offset in (pd.offsets.SemiMonthEnd(), pd.offsets.SemiMonthBegin()):
         if all(map(offset.is_on_offset, dates)):
             return np.array([dates[-1] + offset * int(k) for k in ahead], "M8[D]")
-    return days[-1] + round(spacing) * ahead
+    return days[-1] + round(spacing) * ahead * _DAY
 
 
 def _next_months(dates: pd.DatetimeIndex, ahead: np.ndarray) -> np.ndarray:
-    months = dates.to_numpy()[-1].astype("M8[M]") + ahead
-    first, last = months.astype("M8[D]"), (months + 1).astype("M8[D]") - 1
+    months = dates.to_numpy()[-1].astype("M8[M]") + ahead * _MONTH
+    first, last = months.astype("M8[D]"), (months + _MONTH).astype("M8[D]") - _DAY
     day = dates.day.to_numpy()
     left = dates.days_in_month.to_numpy() - day
     # The last row may be of a month that is not over, so most of the rows decide.
@@ -103,7 +103,7 @@ def _next_months(dates: pd.DatetimeIndex, ahead: np.ndarray) -> np.ndarray:
         if dates.day_of_week.nunique() == 1 and np.ptp((day - 1) // 7) == 0:  # such as 3rd Fridays
             weekday = [d == dates[-1].day_of_week for d in range(7)]
             return np.busday_offset(first, (day[-1] - 1) // 7, "forward", weekday)
-    return np.minimum(first + int(np.median(day)) - 1, last)
+    return np.minimum(first + (int(np.median(day)) - 1) * _DAY, last)
 
 
 def _next_in_sessions(times: np.ndarray, spacing: Any, steps: int) -> np.ndarray | None:

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxrisk.models import Model
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime.batches import take, to_host
+from jaxrisk.runtime.batches import CPU_LANES, take, to_host
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.sliding import SlidingWindows
@@ -42,6 +42,12 @@ class Workload:
     seed: int
     spacing: int | None
     chain_days: int = 32
+
+    @property
+    def has_few_chains(self) -> bool:
+        """Too few to keep a CPU's usual lanes busy, while each waits for its slowest job."""
+        usual = self.devices.platform == "cpu" and not self.devices.most_lanes
+        return usual and self.spacing is not None and self.rows <= CPU_LANES
 
     def lanes(self, model: Model) -> int:
         """How many of this model's likelihoods a device evaluates side by side."""

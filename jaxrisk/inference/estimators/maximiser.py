@@ -35,7 +35,7 @@ from jaxrisk.models import Model, core
 from jaxrisk.models.core.loss import ByLevel
 from jaxrisk.models.means.prefiltered import Prefiltered
 from jaxrisk.parameters.space import Coordinates, ParameterSpace
-from jaxrisk.runtime.batches import CPU_LANES, map_steps, take, to_host
+from jaxrisk.runtime.batches import CPU_LANES, FEWEST_CPU_LANES, map_steps, take, to_host
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.sliding import row_of
 from jaxrisk.status import Status
@@ -81,7 +81,7 @@ def _at_each_level(model: ByLevel, effort: Effort, workload: Workload) -> Estima
 class Maximiser(Estimator):
     """Searches for the highest maximum of any objective."""
 
-    steps_at_once = 32
+    steps_at_once = 128
 
     def __init__(self, objective: Likelihood, effort: Effort, workload: Workload) -> None:
         self.space, self._objective, self._workload = objective.space, objective, workload
@@ -93,6 +93,8 @@ class Maximiser(Estimator):
         )
         jobs = workload.rows * rounds.usual_jobs
         workers = Workers.of(objective, effort.optimizer, self._lanes, jobs, platform)
+        if workload.has_few_chains:
+            workers = dataclasses.replace(workers, width=min(workers.width, FEWEST_CPU_LANES))
         by_em = effort.em_iterations and len(core.regime_transition(model)) > 1
         if by_em:
             core.require_steady_chain(model, "EM")

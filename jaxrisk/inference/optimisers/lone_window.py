@@ -15,12 +15,9 @@ from jaxrisk.inference.optimisers.bfgs import bounded_bfgs, in_lanes
 from jaxrisk.inference.optimisers.lanes import Solutions
 from jaxrisk.inference.optimisers.multistart import Best, MultiStart, Searched
 from jaxrisk.inference.optimisers.rounds import Round, Starts
-from jaxrisk.runtime.batches import take
+from jaxrisk.runtime.batches import FEWEST_CPU_LANES, take
 from jaxrisk.runtime.compilation import compiled, with_leading
 from jaxrisk.sliding import row_of
-
-# The fewest that a CPU's compiler still vectorises. A single fit seldom has more jobs at once.
-_MOST_LANES = 32
 
 
 class Gradients:
@@ -28,7 +25,7 @@ class Gradients:
 
     def __init__(self, objective: Likelihood, data: PyTree, lanes: int) -> None:
         self._program = with_leading(_gradients, objective, data)
-        self._width, self.trips = min(lanes, _MOST_LANES), 0
+        self._width, self.trips = min(lanes, FEWEST_CPU_LANES), 0
 
     def __call__(self, points: Float[np.ndarray, "point free"]) -> tuple[np.ndarray, np.ndarray]:
         count = len(points)
