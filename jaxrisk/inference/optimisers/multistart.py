@@ -73,6 +73,9 @@ class MultiStart(eqx.Module):
 
 def search_chains(program: MultiStart, data: PyTree, chains: Chains) -> Searched:
     workers, rounds, count = program.workers, program.rounds, len(chains.stop)
+    # Scouts make a chain's round many jobs, behind which a chain that lags would have to wait.
+    jobs_each = rounds.search.carried + rounds.search.scouts if rounds.search.scouts else 1
+    planned_at_once = max(workers.width // jobs_each, 1)
 
     def ready(search: _Search) -> Bool[Array, " chain"]:
         return (search.pending == 0) & (search.progress.step < chains.stop)
@@ -91,9 +94,9 @@ def search_chains(program: MultiStart, data: PyTree, chains: Chains) -> Searched
         return search._replace(pending=pending, work=work, trips=search.trips + 1)
 
     def plan_and_work(search: _Search) -> _Search:
-        # Chains that lag go first, so that all end together.
+        # Chains that lag go first, and only enough to fill the lanes, so that all end together.
         lag = jnp.where(ready(search), search.progress.step, chains.stop.max())
-        rows = jnp.argsort(lag)[: max(workers.width, 1)].astype(jnp.int32)
+        rows = jnp.argsort(lag)[:planned_at_once].astype(jnp.int32)
         search = _planned(
             program, data, chains, search, jnp.where(ready(search)[rows], rows, count)
         )
