@@ -23,12 +23,12 @@ def default_lags(n: int, horizon: int) -> int:
 
 def mean_difference_test(difference: np.ndarray, lags: int) -> tuple[float, float]:
     """The HAC t statistic of a mean, and its two-sided p-value."""
-    from arch.covariance.kernel import Bartlett
-
     n, mean = difference.size, difference.mean()
     if np.ptp(difference) == 0:
         return (0.0, 1.0) if mean == 0 else (float(np.copysign(np.inf, mean)), 0.0)
-    variance = np.asarray(Bartlett(difference, bandwidth=lags).cov.long_run).item()
+    # Bartlett's estimate of the long-run variance, written as that of sums of lags + 1 days.
+    sums = np.convolve(difference - mean, np.ones(lags + 1))
+    variance = sums @ sums / (n * (lags + 1))
     statistic = float(mean / np.sqrt(variance / n))
     # The variance estimate's equivalent degrees of freedom; the normal law rejects too often.
     degrees = min(n - 1, 1.5 * n / (lags + 1))

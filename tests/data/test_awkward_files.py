@@ -20,7 +20,7 @@ def rows(labels, values=PRICES):
 
 def test_annual_figures_below_monthly_ones_are_left_out():
     y = read(SAMPLES / "monthly_then_annual.csv", "Mkt-RF")
-    assert y.index.equals(pd.date_range("2019-01", "2021-12", freq="MS"))
+    assert list(y.index) == list(pd.date_range("2019-01", "2021-12", freq="MS"))
     assert (y.iloc[0], y.iloc[-1]) == (-3.21, -0.61)
     assert "'Annual Factors: January-December'" in y.attrs["note"]
 
@@ -36,7 +36,7 @@ def test_a_second_table_is_left_out(saved, form, second):
     }
     y = read(saved("Date,Close\n" + rows(dates) + below[second]))
     np.testing.assert_allclose(y, RETURNS)
-    assert y.index.equals(MONTHS[1:])
+    assert list(y.index) == list(MONTHS[1:])
     assert "left out" in y.attrs["note"]
 
 
@@ -102,13 +102,15 @@ def test_tickers_that_spell_months_are_no_grid(saved):
 @pytest.mark.parametrize("column", [None, "unix"])
 def test_unix_times_in_mixed_units(column):
     y = read(SAMPLES / "mixed_unix_units.csv", date_column=column)
-    assert y.index.equals(pd.date_range("2021-03-01 01:00", periods=23, freq="h"))
+    assert list(y.index) == list(pd.date_range("2021-03-01 01:00", periods=23, freq="h"))
     assert y.iloc[0] == pytest.approx(100 * np.log(499.84 / 497.57))
 
 
 def test_milliseconds_around_1970_keep_one_unit(saved):
     dates = pd.date_range("1969-10-01", periods=8, freq="1500D").insert(1, "1970-01-20")[:8]
-    assert read(saved("Date,Close\n" + rows(dates.as_unit("ms").asi8))).index.equals(dates[1:])
+    assert list(read(saved("Date,Close\n" + rows(dates.as_unit("ms").asi8))).index) == list(
+        dates[1:]
+    )
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M%z", "%Y-%m-%d %H:%M %Z", "parquet"])
@@ -122,7 +124,7 @@ def test_an_hour_that_comes_twice(saved, form, step):
     with pytest.warns(JaxriskWarning, match="clocks go back on 2024-11-03"):
         y = read(saved(content))
     np.testing.assert_allclose(y, RETURNS)
-    assert y.index.equals(times.tz_convert("Etc/GMT+5").tz_localize(None)[1:])
+    assert list(y.index) == list(times.tz_convert("Etc/GMT+5").tz_localize(None)[1:])
 
 
 def test_numeric_tickers():

@@ -22,6 +22,7 @@ def test_sorting_bits_sorts_numbers(values, count):
         assert_array_equal(sort(np.array(values), count)[:count], np.sort(values[:count]))
 
 
+@pytest.mark.skipif(not hasattr(stats, "lmoment"), reason="the reference came in SciPy 1.15")
 @given(st.integers(6, 40), st.floats(0, 1))
 def test_quantiles_and_l_moments_of_a_padded_sample(count, p):
     values = np.random.default_rng(count).gumbel(size=40)
