@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrisk.data.cells.vocabulary import Role, key, role_of
+from jaxrisk.data.joining import joinable, side_by_side
 from jaxrisk.data.series import ranges
 from jaxrisk.data.series.quotes import Quotes
 from jaxrisk.data.tables.columns import Column, Table
@@ -52,11 +53,11 @@ def derived(columns: Columns, names: Sequence[str], series: str) -> pd.DataFrame
     """The measures called `names`, in percent squared, from one instrument's columns."""
     prices, parts = _prices(columns), []
     if of_bars := [name for name in names if name != "rv"]:
-        parts.append(ranges.from_bars(pd.DataFrame(prices).sort_index(), of_bars, series))
+        parts.append(ranges.from_bars(pd.DataFrame(joinable(prices)).sort_index(), of_bars, series))
     if "rv" in names:
         close = prices.get("close", pd.Series(dtype=float))
         parts.append(ranges.realised_variance(close.dropna(), series).to_frame())
-    return pd.concat(parts, axis=1, sort=True)
+    return side_by_side(parts)
 
 
 def derived_for(table: Table, column: Column, quotes: Quotes, names: Sequence[str]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from jaxrisk.data.derived_inputs import derived, derived_for
+from jaxrisk.data.joining import side_by_side
 from jaxrisk.data.options import ReadOptions
 from jaxrisk.data.series.quotes import Quotes
 from jaxrisk.data.series.ranges import MEASURES
@@ -59,7 +60,7 @@ def inputs_of(
             found[name] = table.series(own[0])
     if measures := [name for name in columns if name not in found]:
         found |= dict(derived_for(table, source, quotes, measures).items())  # type: ignore[arg-type]
-    return pd.concat(found, axis=1, sort=True)[list(columns)]
+    return side_by_side(found)[list(columns)]
 
 
 def bundled_inputs(table: pd.DataFrame, names: Sequence[str], series: str) -> pd.DataFrame:
@@ -103,5 +104,5 @@ def joined(quotes: Quotes, columns: dict[str, pd.Series]) -> Quotes:
         return quotes
     if any(isinstance(c.index, pd.DatetimeIndex) != quotes.is_dated for c in columns.values()):
         raise InputError(f"it and {quotes.name} must both have dates, or neither")
-    parts = [quotes.inputs, pd.concat(columns, axis=1, sort=True)]
-    return replace(quotes, inputs=pd.concat([p for p in parts if p is not None], axis=1, sort=True))
+    parts = [quotes.inputs, side_by_side(columns)]
+    return replace(quotes, inputs=side_by_side([p for p in parts if p is not None]))

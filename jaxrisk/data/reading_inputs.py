@@ -10,6 +10,7 @@ import pandas as pd
 from jaxrisk.data.derived_inputs import derived
 from jaxrisk.data.gathering import gather
 from jaxrisk.data.input_columns import joined
+from jaxrisk.data.joining import side_by_side
 from jaxrisk.data.options import ReadOptions
 from jaxrisk.data.series.quotes import Quotes
 from jaxrisk.data.series.ranges import MEASURES
@@ -87,7 +88,7 @@ def _of_frame(prices: pd.DataFrame | pd.Series, names: list[str]) -> pd.DataFram
     if rest := [check_choice("input", name, MEASURES) for name in names if name not in table]:
         columns: Any = {str(heading): lambda h=heading: numbers(h) for heading in table}
         parts.append(derived(columns, rest, "the table"))
-    return pd.concat(parts, axis=1, sort=True)[names]
+    return side_by_side(parts)[names]
 
 
 def with_measures(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxrisk.data.joining import joinable
 from jaxrisk.data.series.checks import label
 from jaxrisk.data.series.foreign import as_pandas, with_text_names
 from jaxrisk.errors import InputError, JaxriskWarning, unknown
@@ -28,7 +29,7 @@ def as_inputs(inputs: Any) -> pd.DataFrame:
         inputs = inputs.to_frame("x" if inputs.name is None else inputs.name)
     elif isinstance(inputs, Mapping | np.ndarray):
         with contextlib.suppress(TypeError, ValueError):
-            table = pd.DataFrame(inputs)
+            table = pd.DataFrame(joinable(inputs))
             numbered = isinstance(inputs, np.ndarray)
             inputs = table.rename(columns=lambda k: f"x{k + 1}") if numbered else table
     if not isinstance(inputs, pd.DataFrame):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxrisk.data.cells.dates import show_date
 from jaxrisk.data.cells.vocabulary import Role, role_of, split_heading
+from jaxrisk.data.joining import side_by_side
 from jaxrisk.data.options import ReadOptions, flag
 from jaxrisk.errors import InputError, JaxriskWarning
 
@@ -149,14 +150,14 @@ def each_on_its_dates(found: list[Quotes]) -> pd.DataFrame:
     if len({quotes.is_dated for quotes in found}) > 1:
         undated = next(quotes.name for quotes in found if not quotes.is_dated)
         raise InputError(f"{undated!r} has no dates, so it cannot be matched with the other series")
-    frame = pd.concat([quotes.returns() for quotes in found], axis=1, sort=True)
+    frame = side_by_side([quotes.returns() for quotes in found])
     return frame if found[0].is_dated else frame.reset_index(drop=True)
 
 
 def on_common_dates(found: list[Quotes]) -> tuple[pd.DataFrame, int]:
     """Returns between the dates that all series share, and the number of dates dropped."""
     each_on_its_dates(found)
-    levels = pd.concat([quotes.values for quotes in found], axis=1, sort=True)
+    levels = side_by_side([quotes.values for quotes in found])
     common = levels.dropna().index
     if len(common) < 2:
         ends = (f"{q.name} {q.values.index[0]} to {q.values.index[-1]}" for q in found[:5])
@@ -173,5 +174,5 @@ def on_common_dates(found: list[Quotes]) -> tuple[pd.DataFrame, int]:
             inside = quotes.values.loc[common[0] : common[-1]]
             sums = inside.groupby(common.searchsorted(inside.index)).sum()
             columns.append(sums.set_axis(common))
-    frame = pd.concat(columns, axis=1, sort=True).dropna()
+    frame = side_by_side(columns).dropna()
     return frame if found[0].is_dated else frame.reset_index(drop=True), len(levels) - len(common)

@@ -13,6 +13,7 @@ from jaxrisk.data.cells.grid import Kind, cell_text, is_filled, spread
 from jaxrisk.data.cells.numerals import proven_marks
 from jaxrisk.data.cells.vocabulary import is_date_word
 from jaxrisk.data.files.opening import file_stem, open_grids
+from jaxrisk.data.joining import side_by_side
 from jaxrisk.data.options import ReadOptions, flag
 from jaxrisk.data.tables import calendars
 from jaxrisk.data.tables.calendar_grids import refuse_calendar_grid
@@ -171,4 +172,4 @@ def read_table(
         series = {
             (c.instrument if one_field else "") or c.name: table.series(c) for c in table.columns
         }
-        return pd.concat(series, axis=1, sort=True)
+        return side_by_side(series)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxrisk.data.joining import side_by_side
 from jaxrisk.data.series.checks import as_many, check_varies
 from jaxrisk.errors import InputError, JaxriskWarning, check_count
 from jaxrisk.evaluation.diagnostics import moments
@@ -90,7 +91,7 @@ def describe(
 
 
 def _side_by_side(series: dict[str, pd.Series]) -> pd.DataFrame:
-    return pd.concat(series, axis=1, sort=True) if series else pd.DataFrame()
+    return side_by_side(series) if series else pd.DataFrame()
 
 
 def _usable(returns: Any, lags: int | None) -> dict[str, pd.Series]:

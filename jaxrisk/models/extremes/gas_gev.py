@@ -90,6 +90,7 @@ class GASGEV(ExtremesModel):
         if not chosen:
             raise InputError("varying is empty; the model with nothing varying is called 'gev'")
         self.varying, self.block = tuple(name for name in FACTORS if name in chosen), block
+        self.rest = None
         for name in self.varying:
             setattr(self, _field("alpha", name), 0.05)
             setattr(self, _field("beta", name), 0.9)

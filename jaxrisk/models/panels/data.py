@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxrisk.data.joining import joinable
 from jaxrisk.data.series.checks import as_series, as_table, label, series_names
 from jaxrisk.data.series.foreign import as_pandas
 from jaxrisk.data.series.inputs import by_series, matched
@@ -53,7 +54,7 @@ def _with_gaps(data: Any) -> pd.DataFrame:
         return as_table(data)
     names = series_names(data)
     try:
-        frame = pd.DataFrame(data).set_axis(names, axis=1)
+        frame = pd.DataFrame(joinable(data)).set_axis(names, axis=1)
     except ValueError:
         raise InputError("the series must have one length, or dates that each occur once") from None
     index = as_series(pd.Series(0.0, frame.index), "the table").index
