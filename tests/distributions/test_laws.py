@@ -11,6 +11,7 @@ from arch.univariate import SkewStudent
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
+from scipy.special import digamma
 from support import once
 
 from jaxrisk.distributions import (
@@ -150,6 +151,14 @@ def test_empirical_law_ignores_padding(x64):
     low, high = np.quantile(values, [0.05, 0.95])
     expected = [low, values[values <= low].mean(), high, values[values >= high].mean()]
     np.testing.assert_allclose([var, es, high_var, high_es], expected, rtol=1e-12)
+
+
+def test_the_t_law_s_constant_and_its_slope_match_scipy(x64):
+    nu = np.geomspace(0.1, 500, 50)
+    value, slope = jax.vmap(jax.value_and_grad(student_t_log_peak))(nu)
+    np.testing.assert_allclose(value, stats.t.logpdf(0, nu), rtol=0, atol=1e-12)
+    expected = (digamma((nu + 1) / 2) - digamma(nu / 2) - 1 / nu) / 2
+    np.testing.assert_allclose(slope, expected, rtol=1e-8)
 
 
 def test_the_t_law_s_constant_keeps_its_digits_in_float32():
