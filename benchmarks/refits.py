@@ -21,7 +21,7 @@ from common import WINDOW, arch_fit, cores, hardware, in_child, record, sp500, t
 
 SINGLE, SWITCHING = "zero-gjr-std", "zero-ms2-gjr-std"
 PARAMETERS = ["omega", "alpha", "gamma", "beta", "nu"]
-ROUNDS = 4
+ROUNDS, DEVICE_ROUNDS = 4, 3
 
 
 def run_sweep(
@@ -47,13 +47,20 @@ def run_sweep(
 def two_cores(windows: int) -> None:
     """Two devices in one process, beside two processes with a core and the same work each."""
     for model, series in (("gjr-std", 16), ("gjr-std", 1), ("ms2-gjr-std", 1)):
-        arguments = ["--windows", windows, "sweep", model]
-        together = in_child(__file__, [*arguments, 2, series], 2)["rate"]
-        with tempfile.TemporaryDirectory() as meet, ThreadPoolExecutor(2) as threads:
-            alone = functools.partial(in_child, __file__, [*arguments, 1, series, meet], 1)
-            apart = sum(result["rate"] for result in threads.map(alone, cores(2)))
-        row = {"model": model, "series": series, "refits a second": together}
-        record("two devices", row | {"share of two processes": together / apart})
+        turns = [together_and_apart(windows, model, series) for _ in range(DEVICE_ROUNDS)]
+        together, apart = np.transpose(turns)
+        row = {"model": model, "series": series, "refits a second": np.median(together)}
+        print(f"{model} on {series} series, in each round: {np.round(together / apart, 2)}")
+        record("two devices", row | {"share of two processes": np.median(together / apart)})
+
+
+def together_and_apart(windows: int, model: str, series: int) -> tuple[float, float]:
+    """Refits a second of one process with two devices, and of two processes with one each."""
+    arguments = ["--windows", windows, "sweep", model]
+    together = in_child(__file__, [*arguments, 2, series], 2)["rate"]
+    with tempfile.TemporaryDirectory() as meet, ThreadPoolExecutor(2) as threads:
+        alone = functools.partial(in_child, __file__, [*arguments, 1, series, meet], 1)
+        return together, sum(result["rate"] for result in threads.map(alone, cores(2)))
 
 
 def by_arch(y: np.ndarray, warm: bool) -> list[Any]:
