@@ -101,4 +101,6 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return f"{names[0] if names else platform.processor()}; load average {os.getloadavg()[0]:.2f}"
+    vectors = "with" if any("avx512f" in line for line in lines) else "without"
+    processor = f"{names[0] if names else platform.processor()}, {vectors} AVX-512"
+    return f"{processor}; load average {os.getloadavg()[0]:.2f}"

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from jax import lax
 from scipy import special
 
+from jaxrisk_kernels import inverse_root
 from jaxrisk_kernels.gamma import log_gamma
 from jaxrisk_kernels.logarithm import vector_log
 from jaxrisk_kernels.loops import scan, scan_sum
@@ -23,6 +24,27 @@ def test_vector_log_matches_numpy(x64):
     np.testing.assert_allclose(jax.jit(vector_log)(x), np.log(x), rtol=1e-15)
     edges = jax.jit(vector_log)(np.array([0.0, 1.0, np.inf, -1.0, np.nan]))
     np.testing.assert_array_equal(edges, [-np.inf, 0, np.inf, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("avx512", [False, True])
+def test_the_inverse_root_matches_numpy_on_either_kind_of_processor(x64, monkeypatch, avx512):
+    monkeypatch.setattr(inverse_root, "has_avx512", lambda: avx512)
+    root = jax.jit(lambda x: inverse_root.vector_rsqrt(x))
+    x = np.exp(np.random.default_rng(0).uniform(-700, 700, 5000))
+    np.testing.assert_allclose(root(x), 1 / np.sqrt(x), rtol=1e-15)
+    edges = root(np.array([0.0, np.inf, -1.0, np.nan]))
+    np.testing.assert_array_equal(edges, [np.inf, 0, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("avx512", [False, True])
+def test_a_loop_keeps_the_inverse_root_of_xla_only_where_it_vectorises(x64, monkeypatch, avx512):
+    monkeypatch.setattr(inverse_root, "has_avx512", lambda: avx512)
+
+    def last_variance(first):
+        return scan(lambda h, y: (1 + y * lax.rsqrt(h), None), first, jnp.arange(9.0))[0]
+
+    compiled = jax.jit(jax.vmap(last_variance)).lower(np.ones(64)).compile()
+    assert (" rsqrt(" in compiled.as_text()) == avx512
 
 
 def test_log_gamma_and_its_derivatives_match_scipy(x64):

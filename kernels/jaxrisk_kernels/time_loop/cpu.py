@@ -15,6 +15,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var
 from jaxtyping import Array
 
 from jaxrisk_kernels.fusion import as_one_function, stored
+from jaxrisk_kernels.inverse_root import vector_rsqrt
 from jaxrisk_kernels.jaxprs import bound, extracted, interpret, shapes_of, trace, variables_in
 from jaxrisk_kernels.logarithm import vector_log
 from jaxrisk_kernels.repeats import without_repeats
@@ -26,10 +27,11 @@ COSTLY = frozenset(
 )
 # A pass of its own costs about as much as this many operations.
 _COST_OF_A_PASS = 10
+_VECTOR_FORMS = {lax.log_p: vector_log, lax.rsqrt_p: vector_rsqrt}
 
 
 def fused(loop: Loop, *operands: Array) -> list[Array]:
-    step, constants = _rewritten(loop.step, _with_vector_log)
+    step, constants = _rewritten(loop.step, _vectorisable)
     step = without_repeats(step)
     step = extracted(step, step.invars, step.outvars)
     if loop.lanes > 1:
@@ -54,8 +56,9 @@ def _rewritten(jaxpr: Jaxpr, apply: Any) -> tuple[Jaxpr, list[Array]]:
     return trace(lambda *inputs: interpret(jaxpr, inputs, apply), *shapes_of(jaxpr.invars))[:2]
 
 
-def _with_vector_log(equation: JaxprEqn, operands: list[Array]) -> Any:
-    return [vector_log(*operands)] if equation.primitive is lax.log_p else bound(equation, operands)
+def _vectorisable(equation: JaxprEqn, operands: list[Array]) -> Any:
+    replacement = _VECTOR_FORMS.get(equation.primitive)
+    return [replacement(*operands)] if replacement else bound(equation, operands)
 
 
 def _worth_storing(step: Jaxpr) -> set[Var]:
