@@ -164,7 +164,16 @@ def deserialised(content: Any, devices: Sequence[Any]) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     payload, takes, gives = content
+    if b"lapack_" in payload:
+        _link_lapack()
     return deserialize_and_load(payload, takes, gives, execution_devices=devices)
+
+
+def _link_lapack() -> None:
+    """JAX does this only on lowering a call of LAPACK. Without it, such a call crashes."""
+    from jaxlib.cpu import _lapack
+
+    _lapack.initialize()
 
 
 def moved(content: Any, device: Any) -> Any:
