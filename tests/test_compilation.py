@@ -9,10 +9,12 @@ import threading
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import jaxrisk
 from jaxrisk.distributions import StudentT
+from jaxrisk.inference.bayes.packing import packed, unpacked
 from jaxrisk.models import GARCH, GJR, as_model
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.runtime import compilation, program_store
@@ -121,6 +123,95 @@ def test_a_stored_program_serves_every_device_of_a_later_process(tmp_path):
     )
     assert float(first) == float(second) < 0
     assert (tmp_path / "programs").stat().st_mode & 0o077 == 0
+
+
+def in_a_new_process(program, cache, hash_seed):
+    environment = os.environ | {"JAXRISK_CACHE_DIR": str(cache), "PYTHONHASHSEED": str(hash_seed)}
+    return json.loads(subprocess.check_output([sys.executable, "-c", program], env=environment))
+
+
+FACTORISING = """
+import jax.numpy as jnp, numpy as np
+from jaxrisk.runtime import compilation
+compilation.fingerprint = lambda *parts: "a name, which code outside jaxrisk would not get"
+if any(compilation.program_store.directory().iterdir()):
+    del compilation._lowered
+print(compilation.compiled(jnp.linalg.cholesky)(np.float32([[4, 2], [2, 10]])).tolist())
+"""
+
+
+def test_a_stored_program_can_call_lapack(tmp_path):
+    for _ in range(2):
+        assert in_a_new_process(FACTORISING, tmp_path, 0) == [[2, 0], [1, 3]]
+
+
+WITH_PRIORS = """
+import json, numpy as np, numpyro.distributions as dist, jaxrisk
+priors = {"mu": dist.Normal(1.0, 0.25), "sigma": dist.Uniform(1.999, 2.001)}
+fit = jaxrisk.fit("normal", np.tile([-2.0, 2.0], 32), "map", priors=priors)
+print(json.dumps([fit.params["mu"], dist.Normal.gather_pytree_data_fields()]))
+"""
+
+
+def test_a_stored_program_reads_a_prior_rightly_however_numpyro_orders_its_fields(tmp_path):
+    """The data and the prior are equally precise, so the mode is halfway between their means."""
+    orders, files = set(), set()
+    for hash_seed in (4, 14, 9):
+        mode, order = in_a_new_process(WITH_PRIORS, tmp_path, hash_seed)
+        assert mode == pytest.approx(0.5, abs=1e-3)
+        orders.add(tuple(order))
+        files.add(frozenset(tmp_path.glob("programs/*")))
+    assert (len(orders), len(files)) == (2, 1)
+
+
+EVERY_FAMILY = """
+import json, warnings, pandas as pd, jaxrisk
+warnings.simplefilter("ignore")
+panel = pd.DataFrame({name: jaxrisk.load(name) for name in ("sp500", "nasdaq", "wti")}).dropna()
+panel, y = panel[-400:], panel["sp500"][-400:]
+fits = [
+    jaxrisk.fit("ms2-fhmv1", panel, "em"),
+    jaxrisk.fit("dcc", panel),
+    jaxrisk.fit("dcc", panel, "composite"),
+    jaxrisk.fit("ms2-gjr-sstd+gpd", y, "map"),
+    jaxrisk.fit("garch-std", y, "smc"),
+    jaxrisk.fit("garch-ged", y, jaxrisk.RAM(chains=4, draws=200)),
+    jaxrisk.fit("gas-std", y),
+    jaxrisk.fit("caviar", y),
+]
+tables = [fit.forecast() for fit in fits[:-1]]
+tables.append(jaxrisk.backtest(["gjr-std@map", "gjr-std@pooled", "hs"], panel, 350).forecasts)
+print(json.dumps([fit.params.tolist() for fit in fits] + [t["var"].tolist() for t in tables]))
+"""
+
+
+@pytest.mark.slow
+def test_stored_programs_of_every_family_give_the_same_numbers_in_later_processes(tmp_path):
+    first, *later = (in_a_new_process(EVERY_FAMILY, tmp_path, seed) for seed in (4, 14, 9, 2))
+    assert later == [first] * 3
+
+
+class OwnPrior(dist.Normal):
+    pass
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        dist.Gamma(2.0, 0.1),
+        dist.LogNormal(0.2, 0.3),
+        dist.TruncatedNormal(0.2, 0.3, low=0.1, high=2.0),
+        dist.Normal(0.2, 0.3).expand([2]).mask(True),
+        dist.MixtureGeneral(dist.Categorical(np.array([0.3, 0.7])), [dist.Normal(), dist.Cauchy()]),
+        dist.ImproperUniform(dist.constraints.positive, (), ()),
+        OwnPrior(0.2, 0.3),
+    ],
+    ids=lambda prior: type(prior).__name__,
+)
+def test_a_prior_is_the_same_after_packing_and_has_no_name_before(prior):
+    np.testing.assert_array_equal(unpacked(packed(prior)).log_prob(0.7), prior.log_prob(0.7))
+    with pytest.raises(UnknownCode):
+        fingerprint(jax.tree.structure(prior))
 
 
 def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):

@@ -98,7 +98,10 @@ def _described(value: Any) -> Any:
     if isinstance(value, Mesh):
         return f"{value!r} {value.device_ids}"
     if isinstance(value, PyTreeDef):
-        return _described([value.node_data(), *value.children()])
+        node = value.node_data()
+        if node and hasattr(node[0], "gather_pytree_data_fields"):
+            raise UnknownCode(node[0])  # numpyro orders these leaves anew in each process
+        return _described([node, *value.children()])
     if isinstance(value, type):
         return "Mesh" if value is Mesh else _qualified(value)
     if isinstance(value, tuple | list):

@@ -14,6 +14,7 @@ from jaxtyping import Scalar
 
 from jaxrisk.distributions import GED, HansenT, JohnsonSU, Skewed, StudentT
 from jaxrisk.errors import InputError, unknown
+from jaxrisk.inference.bayes.packing import packed, unpacked
 from jaxrisk.inference.objectives import Likelihood
 from jaxrisk.models import Model, core
 from jaxrisk.parameters.constraints import Context, Interval, Value
@@ -63,8 +64,9 @@ class Posterior(Likelihood):
     """Minus the log-posterior in the coordinates, for the optimiser; and its density for samplers.
 
     Attributes:
-        priors: For each block, a law of the parameter itself, which the constraints truncate. None
-            is flat in the parameter if `flat`, and otherwise a default in its coordinates.
+        priors: For each block, a `packed` law of the parameter itself, which the constraints
+            truncate. None is flat in the parameter if `flat`, and otherwise a default in its
+            coordinates.
         unbounded: Whether to optimise the density that samplers see, whose modes are never on a
             bound. Otherwise it is the log-likelihood plus the logs of `priors`.
     """
@@ -99,7 +101,7 @@ class Posterior(Likelihood):
         own = [chosen.get(block.name, chosen.get(block.leaves[0].stem)) for block in space.blocks]
         defaults = [None if flat else _default(b, model, stickiness) for b in space.blocks]
         self.priors = tuple(
-            _as_arrays(d if p is None else p) for p, d in zip(own, defaults, strict=True)
+            packed(_as_arrays(d if p is None else p)) for p, d in zip(own, defaults, strict=True)
         )
         self.space = space.with_constraints(
             [_within(b, p) for b, p in zip(space.blocks, own, strict=True)]
@@ -111,7 +113,7 @@ class Posterior(Likelihood):
         """The parameters whose prior has no finite integral."""
         return [
             block.name
-            for block, prior in zip(self.space.blocks, self.priors, strict=True)
+            for block, prior in zip(self.space.blocks, unpacked(self.priors), strict=True)
             if not np.isfinite(block.constraint.box[0])
             and (prior is None or isinstance(prior, dist.ImproperUniform))
         ]
@@ -121,7 +123,7 @@ class Posterior(Likelihood):
         model, log_jacobians = self.space.decode_with_jacobians(u, window)
         arrays, total = jax.tree.leaves(model), jnp.zeros((), u.dtype)
         for block, prior, log_jacobian in zip(
-            self.space.blocks, self.priors, log_jacobians, strict=True
+            self.space.blocks, unpacked(self.priors), log_jacobians, strict=True
         ):
             if prior is not None:
                 total += prior.log_prob(arrays[block.leaves[0].position]).sum()
