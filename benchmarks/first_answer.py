@@ -3,6 +3,7 @@
     python benchmarks/first_answer.py
 
 "Next day" is a new process with a longer sample and other levels, after the cold one has run.
+"In a loop" is one of many fits of gjr-std on 1,000 days, once the search is compiled.
 """
 
 import json
@@ -11,7 +12,7 @@ import sys
 import tempfile
 import time
 
-from common import cold_arch_seconds, hardware, in_child, pin, record
+from common import cold_arch_seconds, hardware, in_arch_fits, in_child, pin, record
 
 MODEL = "egarch-sstd"
 
@@ -28,6 +29,20 @@ def answer(cache: str, days: int, level: float) -> dict[str, float]:
     return {"seconds": time.process_time() - started}
 
 
+def in_a_loop() -> dict[str, float]:
+    import jaxrisk
+
+    returns = jaxrisk.load("sp500")
+    windows = [returns[start : start + 1000] for start in range(0, len(returns) - 1000, 20)]
+
+    def loop() -> list:
+        return [jaxrisk.fit("gjr-std", window).loglik for window in windows]
+
+    loop()
+    _, seconds, arch_fits = in_arch_fits(loop)
+    return {"seconds": seconds / len(windows), "cold arch fits": arch_fits / len(windows)}
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
         print(json.dumps(answer(sys.argv[1], int(sys.argv[2]), float(sys.argv[3]))))
@@ -40,3 +55,4 @@ if __name__ == "__main__":
             seconds = in_child(__file__, [cache, days, level])["seconds"]
             arch_fits = 2 * seconds / (before + cold_arch_seconds())
             record("first answer", {"start": name, "seconds": seconds, "cold arch fits": arch_fits})
+    record("first answer", {"start": "in a loop"} | in_a_loop())

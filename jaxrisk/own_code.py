@@ -8,11 +8,13 @@ heavy, because it must be in place before the others load.
 import functools
 import hashlib
 import importlib.machinery
+import itertools
+import operator
 import os
 import sys
 import time
 import types
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, ValuesView
 from typing import Any
 
 PACKAGES = ("jaxrisk", "jaxrisk_kernels")
@@ -30,6 +32,10 @@ _ABSENT = object()
 _loaded: dict[str, tuple[Mapping[str, Any], dict[str, Any]]] = {}
 # Each function that these held, and its code then. A notebook's autoreload replaces that in place.
 _codes: dict[types.FunctionType, types.CodeType] = {}
+# All of that as one list, as every verb compares it: the live values, and their last sound state.
+_views: list[ValuesView[Any]] = []
+_when_unpatched: list[Any] = []
+_code_of = operator.attrgetter("__code__")
 
 
 def watch(module: types.ModuleType) -> None:
@@ -38,18 +44,32 @@ def watch(module: types.ModuleType) -> None:
     owners = {f"{module.__name__}:{v.__name__}": v for v in own if v.__module__ == module.__name__}
     for name, owner in (owners | {module.__name__: module}).items():
         _loaded[name] = vars(owner), dict(vars(owner))
+        _views.append(vars(owner).values())
         functions = (v for v in vars(owner).values() if type(v) is types.FunctionType)
         _codes.update({each: each.__code__ for each in functions if each not in _codes})
 
 
-def patches() -> Iterator[tuple[str, Any]]:
+def patches() -> list[tuple[str, Any]]:
     """The name and the new value of everything that has been set since it was loaded."""
+    held = [*itertools.chain.from_iterable(_views), *map(_code_of, list(_codes))]
+    if _are_equal(held, _when_unpatched):
+        return []
+    if not (found := list(_changes())):
+        _when_unpatched[:] = held
+    return found
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    try:
+        return bool(first == second)
+    except (ValueError, TypeError):  # an array was replaced
+        return False
+
+
+def _changes() -> Iterator[tuple[str, Any]]:
     for owner, (now, then) in list(_loaded.items()):
-        try:
-            if now == then:
-                continue
-        except ValueError:  # an array was replaced
-            pass
+        if _are_equal(now, then):
+            continue
         for name in sorted(now.keys() | then.keys()):
             value = now.get(name, _ABSENT)
             if value is then.get(name, _ABSENT):

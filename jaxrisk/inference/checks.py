@@ -9,6 +9,7 @@ from jaxrisk.errors import InputError
 from jaxrisk.models import Model, core
 from jaxrisk.parameters.leaves import follow
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.runtime.remembering import remembered
 from jaxrisk.window import Input, Window
 
 LEAST_OBSERVATIONS = 30
@@ -22,15 +23,20 @@ class TooShort(InputError):
 
 
 def check_length(model: Model, observations: int, init: str, what: str) -> None:
-    free = ParameterSpace(core.first_stage(model)).size
-    needed = int(np.clip(_OBSERVATIONS_PER_PARAMETER * free, LEAST_OBSERVATIONS, _MOST_DEMANDED))
-    needed = max(needed, core.least_observations(model)) + core.conditioning(model, init)
+    needed = _least_observations(model, init)
     if observations < needed:
         raise TooShort(
             f"too few observations: {model.name} needs at least {needed}, "
             f"and {what} has {observations}"
             + ("; method composite needs 100" if needed > 100 and _has_other_form(model) else "")
         )
+
+
+@remembered
+def _least_observations(model: Model, init: str) -> int:
+    free = ParameterSpace(core.first_stage(model)).size
+    needed = int(np.clip(_OBSERVATIONS_PER_PARAMETER * free, LEAST_OBSERVATIONS, _MOST_DEMANDED))
+    return max(needed, core.least_observations(model)) + core.conditioning(model, init)
 
 
 def _has_other_form(model: Model) -> bool:
@@ -69,8 +75,8 @@ def check_fixed(model: Model, values: np.ndarray, inputs: pd.DataFrame | None = 
         for step in dependence:
             check_fixed(step, np.nan_to_num(values))
         return
-    space = ParameterSpace(model)
-    if not space.fixed_leaves:
+    space, fixed = _fixed(model)
+    if not fixed:
         return
     moments = (jnp.asarray(values.mean(axis=0)), jnp.asarray(values.var(axis=0)))
     columns = {
@@ -84,3 +90,9 @@ def check_fixed(model: Model, values: np.ndarray, inputs: pd.DataFrame | None = 
             f"{leaf.name} is fixed at {value}, outside the range that {model.name} allows for it; "
             "check its units, and that the model stays stationary"
         )
+
+
+@remembered
+def _fixed(model: Model) -> tuple[ParameterSpace, bool]:
+    space = ParameterSpace(model)
+    return space, bool(space.fixed_leaves)

@@ -1,10 +1,13 @@
 """Methods by name, and the method of each model in a call."""
 
+import copy
 import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypedDict
+
+import jax
 
 from jaxrisk.errors import InputError, JaxriskWarning, check_choice, unknown
 from jaxrisk.inference.bayes.mode import MAP
@@ -20,6 +23,7 @@ from jaxrisk.inference.pooled.result import PooledFit
 from jaxrisk.inference.results.fit import Fit
 from jaxrisk.inference.smc.method import SMC
 from jaxrisk.models import Model, as_model, core
+from jaxrisk.runtime.remembering import remembered
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (MLE, EM, MAP, NUTS, RAM, SMC)}
 _OF_THE_BOOTSTRAP = ("bootstrap", "design", "interval")
@@ -150,5 +154,13 @@ def _split(spec: Any) -> tuple[Model, str | Method | None]:
         name, _, own = spec.partition("@")
         model, own = as_model(name), own.strip().lower()
     else:
-        return as_model(spec), None
+        return (_named(spec) if isinstance(spec, str) else as_model(spec)), None
     return model.named(f"{model.name}@{_kind(own).name}"), own
+
+
+def _named(name: str) -> Model:
+    """The arrays are copies, since the model goes to the user as a fit's template."""
+    return jax.tree.map(copy.copy, _parsed(name))
+
+
+_parsed = remembered(as_model)

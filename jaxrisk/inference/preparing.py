@@ -5,6 +5,7 @@ import logging
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -35,6 +36,7 @@ from jaxrisk.parameters.inputs import (
 from jaxrisk.risk.judging import THIN_SHARE
 from jaxrisk.risk.request import Request
 from jaxrisk.runtime.precision import in_float64
+from jaxrisk.runtime.program_names import is_own_code
 from jaxrisk.window import INITS
 
 
@@ -154,6 +156,8 @@ def _note_thin(samples: Mapping[str, Sample], days: int | None) -> None:
 
 def _vetted(candidates: Sequence[Candidate], models: list[Model], sample: Sample) -> list[Model]:
     """A sampler may move a parameter that has no gradient, and an optimiser should not."""
+    if is_own_code(jax.tree.structure(models)):
+        return models
     for model in models:
         check_on_sample(model, sample)
     return [

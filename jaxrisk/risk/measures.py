@@ -16,6 +16,7 @@ from jaxrisk.distributions.simulation import Simulation
 from jaxrisk.models import core
 from jaxrisk.models.core import Model, State
 from jaxrisk.models.core.loss import AtAnyLevel
+from jaxrisk.models.core.model import declaring
 from jaxrisk.models.means.root_of_time import RootOfTime
 from jaxrisk.risk.compounding import compounded
 from jaxrisk.risk.judging import Traits
@@ -126,7 +127,7 @@ def risk_of_totals(
 
 def simulates(model: Model) -> bool:
     """Whether the model's risk beyond one day comes from simulated paths."""
-    return core.has_law(model) and model._declaring(RootOfTime) is None
+    return core.has_law(model) and declaring(model, RootOfTime) is None
 
 
 def multi_day_risk(

@@ -23,10 +23,10 @@ _latest_call = [next(_numbers)]
 
 def current_call() -> Hashable:
     """A token that lasts while one verb runs. A user's code cannot change within that time."""
-    return ("call", _latest_call[0] if _is_inside() else next(_numbers))
+    return ("call", _latest_call[0] if is_inside_a_verb() else next(_numbers))
 
 
-def _is_inside() -> bool:
+def is_inside_a_verb() -> bool:
     return getattr(_inside, "depth", 0) > 0 or threading.current_thread().name.startswith(WORKERS)
 
 
@@ -34,7 +34,7 @@ def _is_inside() -> bool:
 def precision(dtype: str = "float64") -> Iterator[None]:
     """Compute in `dtype` inside the block, leaving JAX's global settings alone."""
     wide = check_choice("dtype", dtype, DTYPES) == "float64"
-    if not _is_inside():
+    if not is_inside_a_verb():
         _latest_call[0] = next(_numbers)
     _inside.depth = getattr(_inside, "depth", 0) + 1
     try:

@@ -47,7 +47,9 @@ def bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
     if not sizes.any():
         return None
     usual, smaller = np.median(sizes[sizes > 0]), np.minimum(sizes[:-1], sizes[1:])
-    spikes = np.append(_taken_back(values) & (smaller > SPIKE_SIZES * usual), False)
+    spikes = np.append(smaller > SPIKE_SIZES * usual, False)
+    if spikes.any():
+        spikes[:-1] &= _taken_back(values)
     jumps = from_prices & (sizes > _JUMP_PERCENT)
     if not (spikes | jumps).any():
         return None

@@ -20,9 +20,9 @@ def unstacked(data: Any) -> Any:
     """
     if not isinstance(data, pd.Series | pd.DataFrame):
         return data
-    table = data.to_frame() if isinstance(data, pd.Series) else data
-    if table.index.nlevels == 1 and (isinstance(data, pd.Series) or _is_wide(table)):
+    if data.index.nlevels == 1 and (isinstance(data, pd.Series) or _is_wide(data)):
         return data
+    table = data.to_frame() if isinstance(data, pd.Series) else data
     levels = [pd.Series(table.index.get_level_values(k)) for k in range(table.index.nlevels)]
     columns = [column.reset_index(drop=True) for _, column in table.items()]
     dates = _dates_among(levels, columns)

@@ -13,6 +13,7 @@ from jaxrisk.inference.search.effort import USUAL_EM_ITERATIONS, Effort
 from jaxrisk.models import Model, core
 from jaxrisk.runtime.batches import take
 from jaxrisk.runtime.devices import Devices
+from jaxrisk.runtime.remembering import remembered
 
 if TYPE_CHECKING:
     import optax
@@ -54,9 +55,14 @@ class MLE(Method):
         return maximum_likelihood(model, self.effort, workload)
 
     def fit(self, model: Model, sample: Sample, devices: Devices) -> Fit:
-        estimator = self.estimator(core.first_stage(model), sample.workload())
+        estimator = _for_one_fit(self, model, sample.returns.shape, sample.seed)
         estimates = estimator.refit(Batch.alone(sample.padded_for(model)), None).first
         return built_fit(fit_class(model), model, sample, self.name, take(estimates, 0))
+
+
+@remembered
+def _for_one_fit(method: MLE, model: Model, shape: tuple[int, ...], seed: int) -> Estimator:
+    return method.estimator(core.first_stage(model), Workload(Devices(1), 1, shape, seed, None))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,6 +28,7 @@ from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.runtime.batches import to_host
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.runtime.precision import in_float64
+from jaxrisk.runtime.remembering import remembered
 from jaxrisk.status import MEANINGS, Status
 from jaxrisk.window import Window
 
@@ -283,8 +284,8 @@ def built_fit(
 ) -> Fit:
     """The fit of `model` whose first stage has these estimates."""
     fitted, state, status = to_host(complete(model, estimates.models, sample.padded_for(model)))
-    names = ParameterSpace(core.first_stage(model)).names
-    values = dict(zip(names, estimates.parameters, strict=True)) | core.later_parameters(fitted)
+    values = dict(zip(_names(model), estimates.parameters, strict=True))
+    values |= core.later_parameters(fitted)
     return kind(
         model=fitted.named(model.name),
         params=pd.Series(values, dtype=float, name="estimate"),
@@ -297,3 +298,8 @@ def built_fit(
         state=state,
         _resampler=None,
     )
+
+
+@remembered
+def _names(model: Model) -> tuple[str, ...]:
+    return tuple(ParameterSpace(core.first_stage(model)).names)

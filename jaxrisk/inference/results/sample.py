@@ -40,9 +40,15 @@ class Sample:
         """
         if self.returns.ndim > 1 or not is_own_code(jax.tree.structure(model)):
             return self.window
+        return self._padded
+
+    @functools.cached_property
+    def _padded(self) -> Window:
         count = len(self.returns)
         step = max(1 << (count - 1).bit_length() >> 2, _LEAST_STEP)
-        padded = jax.tree.map(lambda a: np.pad(a, (0, -count % step)) if a.ndim else a, self.window)
+        padded = jax.tree.map(
+            lambda a: np.append(a, np.zeros(-count % step, a.dtype)) if a.ndim else a, self.window
+        )
         return dataclasses.replace(padded, count=np.asarray(count, np.int32))
 
     def batch(self) -> Window:

@@ -199,7 +199,6 @@ class Model(Restricted):
     # Private hooks, which built-in models override. Generic code calls them through `core`.
 
     def _declaring(self, capability: type) -> "Model | None":
-        """The model, or the one that it wraps, that has this capability."""
         return self if isinstance(self, capability) else None
 
     def _conditioning(self, init: str) -> int:
@@ -303,3 +302,9 @@ class ReadsInputs(InputReader, Model):
     @abc.abstractmethod
     def update(self, state: State, y: Observation, x: Row) -> State:  # type: ignore[override]
         """The state after the return `y` and the inputs `x` of the same date."""
+
+
+def declaring(model: Model, capability: type) -> Model | None:
+    """The model, or the one that it wraps, that has this capability."""
+    # Equinox makes a new module of each bound method, which would cost more than the call.
+    return type(model)._declaring(model, capability)

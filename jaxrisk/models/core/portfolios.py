@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from jaxrisk.distributions.simulation import Simulation
-from jaxrisk.models.core.model import Model
+from jaxrisk.models.core.model import Model, declaring
 from jaxrisk.models.core.stepping import Inputs, State
 
 
@@ -32,25 +32,25 @@ class SeveralAssets(eqx.Module):
         return None
 
 
-def _declaring(model: Model) -> SeveralAssets | None:
-    part = model._declaring(SeveralAssets)
+def _of_assets(model: Model) -> SeveralAssets | None:
+    part = declaring(model, SeveralAssets)
     return part if isinstance(part, SeveralAssets) else None
 
 
 def has_assets(model: Model) -> bool:
-    return _declaring(model) is not None
+    return _of_assets(model) is not None
 
 
 def takes_gaps(model: Model) -> bool:
-    return (part := _declaring(model)) is not None and part.has_margins
+    return (part := _of_assets(model)) is not None and part.has_margins
 
 
 def has_likelihood(model: Model) -> bool:
-    return (part := _declaring(model)) is None or part.has_likelihood
+    return (part := _of_assets(model)) is None or part.has_likelihood
 
 
 def virtual_share(model: Model) -> float:
-    return 0.0 if (part := _declaring(model)) is None else part.virtual_share
+    return 0.0 if (part := _of_assets(model)) is None else part.virtual_share
 
 
 def for_columns(model: Model, names: Sequence[str]) -> Model:

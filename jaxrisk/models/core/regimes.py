@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxrisk.errors import InputError
 from jaxrisk.models.core.filtering import filter_path
-from jaxrisk.models.core.model import Model
+from jaxrisk.models.core.model import Model, declaring
 from jaxrisk.models.core.stepping import Inputs, Observation, State
 from jaxrisk.window import Window
 from jaxrisk_kernels.numerics import markov
@@ -42,7 +42,7 @@ class HasRegimes(eqx.Module):
 
 
 def has_regimes(model: Model) -> bool:
-    return model._declaring(HasRegimes) is not None
+    return declaring(model, HasRegimes) is not None
 
 
 def regime_probabilities(model: Any, state: State) -> Float[Array, " regime"]:

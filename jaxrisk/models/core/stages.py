@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree, Scalar
 
-from jaxrisk.models.core.model import Model
+from jaxrisk.models.core.model import Model, declaring
+from jaxrisk.parameters.frozen import changed
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 
@@ -30,11 +31,11 @@ class Staged(eqx.Module):
 
 
 def has_later_stage(model: Model) -> bool:
-    return model._declaring(Staged) is not None
+    return declaring(model, Staged) is not None
 
 
 def first_stage(model: Any) -> Model:
-    return model.first_stage() if has_later_stage(model) else model._with(label=None)
+    return model.first_stage() if has_later_stage(model) else changed(model, label=None)
 
 
 def completed(model: Any, first_stage: Model, window: Window) -> Model:

@@ -18,7 +18,7 @@ from jaxrisk.models.core import (
 )
 from jaxrisk.models.core.forecasting import Paths
 from jaxrisk.models.core.loss import require_law
-from jaxrisk.models.core.model import Model, Search
+from jaxrisk.models.core.model import Model, Search, declaring
 from jaxrisk.models.core.portfolios import has_assets
 from jaxrisk.models.core.stepping import Inputs, Observation, State
 from jaxrisk.window import Window
@@ -36,7 +36,7 @@ class Wrapper(Model):
     model: eqx.AbstractVar[Model]
 
     def _declaring(self, capability: type) -> Model | None:
-        return super()._declaring(capability) or self.model._declaring(capability)
+        return super()._declaring(capability) or declaring(self.model, capability)
 
     def inner_state(self, state: State) -> State:
         return state
