@@ -115,6 +115,8 @@ class Pipeline:
             for parts in self._stores:
                 for source in batch:
                     parts.release(source)
+            if self._sweep.is_done:
+                workers.join_in()
             return workers.finish(raw)
 
         under_way: collections.deque[Future] = collections.deque()

@@ -173,8 +173,11 @@ def _usable_series(
             if k in samples
         ]
     )
-    sources, varying = [], 0
-    for source in (each for each in panel if each.name in work.samples):
+    sources, varying, cut_short = [], 0, set[str]()
+    if "minimum-score" in settings.combine:
+        # Other series' weights have learnt from the days before the bad cell, and must not move.
+        cut_short = {name for name, part in work.sound_parts.items() if len(part.returns) >= window}
+    for source in (each for each in panel if each.name in work.samples or each.name in cut_short):
         try:
             left_out[source.name] = "too_short"
             check_window(source.name, len(source.returns), window)
@@ -191,7 +194,9 @@ def _usable_series(
     if not varying:
         raise problems[0]
     for error in problems:
-        warnings.warn(f"no forecasts for one series: {error}", JaxriskWarning, stacklevel=5)
+        ends = any(error is work.problems[name] for name in cut_short)
+        lead = "one series' forecasts end early" if ends else "no forecasts for one series"
+        warnings.warn(f"{lead}: {error}", JaxriskWarning, stacklevel=5)
     return sources, panel, left_out
 
 

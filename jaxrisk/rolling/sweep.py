@@ -112,6 +112,10 @@ class Sweep:
                     raise self._error or CancelledError()
                 self._changed.wait(0.5)
 
+    @property
+    def is_done(self) -> bool:
+        return not self._lacking.any()
+
     def wait_for_all(self) -> None:
         self.wait_for(slice(None))
 

@@ -12,8 +12,9 @@ import queue
 import signal
 import subprocess
 import sys
+import threading
 from collections.abc import Sequence
-from typing import Self
+from typing import IO, Any, Self
 
 from jaxrisk.rolling.tables import Finished, Raw, Rules, finished
 
@@ -27,13 +28,14 @@ def cores() -> int:
 
 
 class Workers:
-    """As many as the rows are worth. With few, this process takes a share too."""
+    """As many as the rows are worth. With few, this process takes a share after `join_in`."""
 
     def __init__(self, rules: Rules, rows: int) -> None:
         wanted = min(cores() - 1, _MOST_PROCESSES, rows // _ROWS_WORTH_A_PROCESS)
         self._rules, self._wanted = rules, wanted * rules.summarised
         self.count = self._wanted + (self._wanted < 3)
         self._processes: list[subprocess.Popen] = []
+        self._held_back, self._lock = 0, threading.Lock()
         self._idle: queue.SimpleQueue[subprocess.Popen | None] = queue.SimpleQueue()
 
     def __enter__(self) -> Self:
@@ -45,9 +47,20 @@ class Workers:
                 self._processes.append(
                     subprocess.Popen(command, -1, None, pipe, pipe, env=environment)
                 )
-        for worker in [*[None] * (self.count - len(self._processes)), *self._processes]:
-            self._idle.put(worker)
+        for process in self._processes:
+            _widen(process.stdin, process.stdout)
+            self._idle.put(process)
+        self._held_back = self.count - len(self._processes)
+        if not self._processes:
+            self.join_in()
         return self
+
+    def join_in(self) -> None:
+        """Let this process take a share. While it feeds devices, that would slow them."""
+        with self._lock:
+            places, self._held_back = self._held_back, 0
+        for _ in range(places):
+            self._idle.put(None)
 
     def __exit__(self, *_: object) -> None:
         for process in self._processes:
@@ -62,13 +75,32 @@ class Workers:
             if worker is not None and worker.stdin and worker.stdout:
                 # If the process has died, doing its work here gives the result or the true error.
                 with contextlib.suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
-                    pickle.dump((self._rules, series), worker.stdin, protocol=5)
-                    worker.stdin.flush()
-                    return pickle.load(worker.stdout)
+                    _send((self._rules, series), worker.stdin)
+                    return _received(worker.stdout)
                 worker = None
             return finished(self._rules, series)
         finally:
             self._idle.put(worker)
+
+
+def _widen(*pipes: Any) -> None:
+    """After each read or write, a thread waits its turn for the interpreter. So they are few."""
+    with contextlib.suppress(ImportError, AttributeError, OSError):  # only Linux has this
+        import fcntl
+
+        for pipe in pipes:
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 2**20)
+
+
+def _send(message: Any, pipe: IO[bytes]) -> None:
+    content = pickle.dumps(message, protocol=5)
+    pipe.write(len(content).to_bytes(8))
+    pipe.write(content)
+    pipe.flush()
+
+
+def _received(pipe: IO[bytes]) -> Any:
+    return pickle.loads(pipe.read(int.from_bytes(pipe.read(8))))
 
 
 def _serve() -> None:
@@ -77,8 +109,7 @@ def _serve() -> None:
     requests, answers, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
     with contextlib.suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
         while True:
-            pickle.dump(finished(*pickle.load(requests)), answers, protocol=5)
-            answers.flush()
+            _send(finished(*_received(requests)), answers)
 
 
 if __name__ == "__main__":

@@ -66,10 +66,7 @@ def test_combinations_use_only_known_outcomes(days):
     assert_kept(whole, up_to(rows("backtest", ["ewma", "hs"], table, **options), days))
 
 
-LEFT_OUT = pytest.mark.xfail(strict=True, reason="its earlier losses are left out with the series")
-
-
-@pytest.mark.parametrize("value", [pytest.param(np.inf, marks=LEFT_OUT), slow(1e200), slow(np.nan)])
+@pytest.mark.parametrize("value", [np.inf, slow(1e200), slow(np.nan)])
 def test_a_later_bad_cell_moves_no_combination_of_another_series(value):
     table, options = market(400), {"combine": ["minimum-score"]}
     whole = rows("backtest", ["ewma", "hs"], table, **options)

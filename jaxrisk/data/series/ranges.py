@@ -159,7 +159,8 @@ def _without_wild_ticks(logs: pd.DataFrame, fields: list[str], series: str) -> p
     outside = (close > high + _ROUNDING) | (close < low - _ROUNDING) | close.isna()
     differs = outside.rolling(_NEARBY, min_periods=1).mean() > _MOSTLY
     ends = {"high": low, "low": high, "open": (high + low) / 2}
-    typical = typical_sizes(np.fmax(high - low, close.diff().abs()))
+    sizes = np.fmax(high - low, close.diff().abs()).to_numpy()
+    typical = typical_sizes(sizes, np.ones(len(sizes), bool))
     logs = logs.copy()
     for field in fields:
         own = close.mask(differs, ends[field])

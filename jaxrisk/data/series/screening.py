@@ -14,6 +14,7 @@ _JUMP_SIZES = 25
 _JUMP_PERCENT = 60  # a split of two for one is 69
 _FEWEST_TO_JUDGE = 20
 _MOST_WARNINGS = 10
+_NEARBY = 10  # days on each side
 
 
 def _when(returns: pd.Series, position: int | np.integer) -> str:
@@ -34,10 +35,18 @@ def _taken_back(values: np.ndarray) -> np.ndarray:
         return (np.abs(first + second) < 0.25 * np.minimum(abs(first), abs(second))).any(axis=0)
 
 
-def typical_sizes(sizes: pd.Series) -> np.ndarray:
-    """Large moves cluster in a crisis, so a typical move is also measured on the nearby days."""
-    nearby = sizes.rolling(21, center=True, min_periods=1).quantile(0.7).to_numpy()
-    return np.maximum(nearby, sizes[sizes > 0].median())
+def typical_sizes(sizes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The size of a typical move around each `wanted` date, and in the whole sample elsewhere.
+
+    Large moves cluster in a crisis, so the nearby days count where they moved more.
+    """
+    typical = np.full(len(sizes), np.median(sizes[sizes > 0]))
+    padded = np.pad(sizes, _NEARBY, constant_values=np.nan)
+    nearby = np.sort(padded[np.flatnonzero(wanted)[:, None] + np.arange(2 * _NEARBY + 1)])
+    rank = 0.7 * np.maximum((~np.isnan(nearby)).sum(1) - 1, 0)
+    below, above = (nearby[np.arange(len(rank)), f(rank).astype(int)] for f in (np.floor, np.ceil))
+    typical[wanted] = np.maximum(below + (above - below) * (rank % 1), typical[wanted])
+    return typical
 
 
 def bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
@@ -53,7 +62,7 @@ def bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
     jumps = from_prices & (sizes > _JUMP_PERCENT)
     if not (spikes | jumps).any():
         return None
-    typical = typical_sizes(returns.abs())
+    typical = typical_sizes(sizes, spikes | jumps)
     spikes[:-1] &= smaller > SPIKE_SIZES * typical[:-1]
     jumps &= sizes > _JUMP_SIZES * typical
     jumps &= ~spikes & ~np.roll(spikes, 1)
