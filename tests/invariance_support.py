@@ -56,6 +56,7 @@ FAMILIES = [
     Family("garch-norm@ram", precision=0.1),
     Family("garch-norm@pooled", pooled=True),
     Family("neural@pooled", pooled=True, precision=0.02),
+    Family("recommended", pooled=True, precision=0.02),
     Family("copula-gaussian-ewma", portfolio=True),
     Family("dcc-ewma@composite", portfolio=True),
     Family("fhs-ewma", portfolio=True),
@@ -183,6 +184,7 @@ def cases(verbs=tuple(VERBS), only=lambda family: True, command=False):
         for family in filter(only, FAMILIES)
         for verb in verbs
         if not (family.pooled and verb == "apply")  # a pool is applied to one series at a time
+        and (family.model, verb) != ("recommended", "fit")  # a mean of forecasts has no fit
     ]
 
 

@@ -132,7 +132,7 @@ def _subtitle(run: Run) -> str:
         )
     if recipe := Recipe.of(run.manifest):
         sentences.append(
-            f"recommended is the mean of the sound ones among {', '.join(recipe.members)}."
+            f"recommended is a mean of the sound ones among {', '.join(recipe.members)}."
         )
     return " ".join(sentences)
 

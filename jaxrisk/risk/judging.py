@@ -13,6 +13,9 @@ MEASURES = ("var", "es", "var_low", "var_high", "es_low", "es_high")
 STALE_RUN = 25
 # A window in which more than this share of the returns are zero says little about a law's shape.
 THIN_SHARE = 0.25
+# Beyond this share moves come in runs, and even models made for zeros understate several days'
+# risk.
+_VERY_THIN_SHARE = 0.6
 # A return of this many typical sizes is a bad tick. The crash of 1987 was about forty.
 _ABSURD_SIZES = 60
 # A one-day 1% VaR is absurd if it exceeds both so many of the window's largest return and so many
@@ -104,6 +107,13 @@ def yardsticks(
     recent = _moving(np.maximum, np.abs(table[window - days :]), days)
     sizes = ((np.abs(held) * a).sum(axis=1) for a in (deviation, largest, recent))
     return Yardsticks((held * centre).sum(axis=1), *sizes, status=status)  # type: ignore[misc]
+
+
+def _share_of_zeros(returns: np.ndarray, window: int, expanding: bool) -> np.ndarray:
+    zeros = np.pad(np.cumsum(np.ravel(returns) == 0), (1, 0))
+    if expanding:
+        return zeros[window:] / np.arange(window, len(zeros))
+    return (zeros[window:] - zeros[:-window]) / window
 
 
 def constant_windows(
@@ -217,6 +227,10 @@ def guarded(
         weights is not None or traits.allows_zeros,
     )
     status = statuses(columns, facts, request, may_be_tiny, traits.forecastable)
+    if traits.allows_zeros and weights is None and request.horizons[-1] > 1:
+        longer = np.array(request.horizons)[:, None] > 1
+        very_thin = _share_of_zeros(returns, window, expanding)[:, None, None] > _VERY_THIN_SHARE
+        status = np.maximum(status, (very_thin & longer) * Status.STALE_DATA)
     result = columns | {"status": status}
     unusable = status >= Status.IMPLAUSIBLE
     for name in result.keys() & {*MEASURES, "contributions"} if unusable.any() else ():

@@ -12,10 +12,11 @@ _PREFIX = f"{RECOMMENDED}/"
 
 
 class Recipe(NamedTuple):
-    """The members' model names, and the inputs that they read. A stored run keeps its own."""
+    """The members' model names, their inputs and their weights. A stored run keeps its own."""
 
     members: tuple[str, ...]
     inputs: tuple[str, ...] = ()
+    weights: tuple[int, ...] = (1,)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -23,12 +24,12 @@ class Recipe(NamedTuple):
         return tuple(_PREFIX + member for member in self.members)
 
     def describe(self) -> dict[str, Any]:
-        return {"members": list(self.members), "inputs": list(self.inputs)}
+        return {name: list(values) for name, values in self._asdict().items()}
 
     @classmethod
     def of(cls, manifest: dict[str, Any]) -> Self | None:
         stored = manifest.get(RECOMMENDED)
-        return stored and cls(tuple(stored["members"]), tuple(stored["inputs"]))
+        return stored and cls(**{name: tuple(values) for name, values in stored.items()})
 
     def choices(self) -> list[str | None]:
         """The members that each code of `chosen` stands for."""
@@ -48,15 +49,18 @@ def chosen(statuses: np.ndarray) -> np.ndarray:
     return statuses == statuses.min(axis=0)
 
 
-def blended(members: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """The rows of the mean of the `chosen` members. It has no law, and so no PIT."""
+def blended(
+    members: Sequence[dict[str, np.ndarray]], weights: Sequence[int] = (1,)
+) -> dict[str, np.ndarray]:
+    """The rows of the weighted mean of the `chosen` members. It has no law, and so no PIT."""
     statuses = np.stack([rows["status"] for rows in members])
     used = chosen(statuses)
+    say = used * np.array(weights)[:, None]
     rows = {name: np.full(len(used[0]), np.nan) for name in members[0]}
     rows |= {name: members[0][name] for name in ("origin", "date", "horizon", "level", "realized")}
     for name in ("var", "es"):
         values = np.where(used, np.stack([each[name] for each in members]), 0)
-        rows[name] = values.sum(axis=0) / used.sum(axis=0)
+        rows[name] = (say * values).sum(axis=0) / say.sum(axis=0)
     status = statuses.min(axis=0)
     codes = (1 << np.arange(len(members))) @ used * (status < Status.IMPLAUSIBLE)
     return rows | {"status": status, "members": codes}

@@ -16,6 +16,8 @@ from jaxrisk.rolling.recipe import RECOMMENDED, Recipe
 
 # With fewer series, the network that is trained by its likelihood has too little to learn from.
 _PANEL = 5
+# A panel teaches the two networks more than one series teaches the model that stands between them.
+_WEIGHTS_IN_A_PANEL = (4, 3, 4)
 
 logger = logging.getLogger("jaxrisk")
 
@@ -42,8 +44,9 @@ def recipe_for(data: Any, inputs: Any, is_portfolio: bool, window: int) -> Recip
         shared = tuple(k for k in measures if complete and all(k in t for t in tables.values()))
         return Recipe((f"virtual{'x' * bool(shared)}-dcc",), shared)
     members = ["neural-fz@pooled", f"root-thin-gjr{'x' * bool(measures)}-std+gpd"]
-    members += ["root-neural@pooled"] * (_begun_by_the_first_origin(series, window) >= _PANEL)
-    return Recipe(tuple(members), measures)
+    if _begun_by_the_first_origin(series, window) < _PANEL:
+        return Recipe(tuple(members), measures, (1, 1))
+    return Recipe((*members, "root-neural@pooled"), measures, _WEIGHTS_IN_A_PANEL)
 
 
 def _begun_by_the_first_origin(series: dict[str, Any], window: int) -> int:
@@ -59,7 +62,7 @@ def with_members(given: Sequence[Candidate], place: int, recipe: Recipe) -> list
     """The other models, with the recipe's members at this place among them."""
     read = f", which read {', '.join(recipe.inputs)}" * bool(recipe.inputs)
     logger.info(
-        "%s is the mean of the sound ones among %s%s", RECOMMENDED, ", ".join(recipe.members), read
+        "%s is a mean of the sound ones among %s%s", RECOMMENDED, ", ".join(recipe.members), read
     )
     members = [
         Candidate(for_inputs(model, recipe.inputs, name).named(name), method, True)

@@ -135,7 +135,9 @@ def _batch(rules: Rules, series: Sequence[Raw]) -> "_Batch":
                     rows["status"] = np.where(seen, Status.IN_SAMPLE, rows["status"])
                 forecasts[model.name] = rows
             if rules.recipe:
-                forecasts[RECOMMENDED] = blended([forecasts[k] for k in rules.recipe.names])
+                forecasts[RECOMMENDED] = blended(
+                    [forecasts[k] for k in rules.recipe.names], rules.recipe.weights
+                )
             first = (
                 0
                 if rules.combine

@@ -29,7 +29,7 @@ def by_loss(family):
 
 @pytest.mark.parametrize("family, verb", cases())
 @examples(2)
-@given(level=st.sampled_from([0.025, 0.004, 0.2]))
+@given(level=st.sampled_from([0.025, 0.005, 0.2]))
 def test_another_level(family, verb, level):
     if by_loss(family) and verb not in SWEEPS:
         pytest.skip("a fit by a loss forecasts only the levels that it was fitted at")

@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxrisk
 from jaxrisk.models import NeuralFZ, core
+from jaxrisk.window import Window
 
 LEVELS, HORIZONS = (0.001, 0.01, 0.02, 0.025, 0.05, 0.1, 0.2, 0.4), (1, 3, 10, 40)
 
@@ -49,3 +50,13 @@ def test_a_fit_forecasts_saves_and_reopens(tmp_path):
     fit.save(tmp_path / "fit.json")
     again = jaxrisk.open_fit(tmp_path / "fit.json")
     np.testing.assert_allclose(*(each.forecast(0.025, (1, 10))["es"] for each in (fit, again)))
+
+
+def test_a_quiet_spell_keeps_the_size_of_moves_and_an_ended_halt_leaves_no_flag(x64):
+    rng = np.random.default_rng(0)
+    y = 5.0 * rng.choice([-1, 1], 700) * (rng.random(700) < 0.2)
+    y[100:200], y[-40:] = 0, 0
+    model = jaxrisk.models.NeuralFZ(inputs=())
+    state, status = core.absorb(model, Window.of(y))
+    assert status == 0
+    assert model.risk(state, [0.01], [1]).var.item() < -4

@@ -146,3 +146,18 @@ def test_the_command_finds_the_ranges_and_keeps_a_series_without(tmp_path, monke
         ]
     )
     assert (list(seen[0]), list(seen[1])) == (["A", "B"], ["A"])
+
+
+def test_members_count_by_their_weights(monkeypatch, sp500):
+    monkeypatch.setattr(
+        "jaxrisk.rolling.backtest.recipe_for", lambda *_: Recipe(("ewma", "hs"), (), (3, 1))
+    )
+    rows = jaxrisk.forecast(["recommended", "ewma", "hs"], sp500[-300:], 250, 0.01)
+    blend, ewma, hs = rows["var"]
+    assert blend == pytest.approx((3 * ewma + hs) / 4)
+
+
+def test_several_days_of_a_very_thin_series_are_flagged(sp500):
+    trades = np.random.default_rng(0).random(300) < 0.25
+    rows = jaxrisk.forecast("root-thin-ewma", sp500[-300:] * trades, 250, 0.01, [1, 10])
+    assert list(rows["status"]) == ["ok", "stale_data"]

@@ -35,6 +35,9 @@ _SIZE_WEIGHT = 3.0
 # FZ0's kink is rounded over this share of the VaR, so that a quasi-Newton search converges.
 _ROUNDING = 0.1
 _WIDEST = 4.0
+# Ten-day tails are too few to learn well, so those forecasts move this far towards the root of
+# time. That rule fails where days without a move are common, and the share falls fast with them.
+_TOWARDS_THE_ROOT = 0.5
 Grid = Float[Array, "... horizon level"]
 
 
@@ -100,6 +103,11 @@ class NeuralFZ(Network, InputReader, AtAnyLevel):
     def status(self, state: Memory) -> Int[Array, ""]:
         return signals.status(state)
 
+    def _absorb(self, window: Window) -> stepping.Absorbed:
+        """A halt that has ended leaves no flag."""
+        state = super()._absorb(window)[0]
+        return state, self.status(state)
+
     @property
     def _least_observations(self) -> int:
         return signals.WARM_UP + 4 * int(HORIZONS[-1])
@@ -131,6 +139,8 @@ class NeuralFZ(Network, InputReader, AtAnyLevel):
     def risk(self, state: Memory, levels: Sequence[float], horizons: Sequence[int]) -> TailForecast:
         features, unit = signals.features(state, self.inputs or ())
         _, logs, ratios = self._logs(features)
+        share = _TOWARDS_THE_ROOT * signals.share_of_moves(state) ** 4
+        logs, ratios = (each + share * (each[:1] - each) for each in (logs, ratios))
         by_level = _interpolation(_depths(levels), _depths(LEVELS)).astype(logs.dtype)
         inside = np.clip(levels, LEVELS[0], LEVELS[-1])
         ratio_by_level = _interpolation(_depths(inside), _depths(LEVELS)).astype(logs.dtype)

@@ -26,7 +26,9 @@ WARM_UP = 60
 _OF_SIZES = np.array([[0.02, 0.1, 0.2, 0.2, 0.1, 0.1], [0.02, 0.06, 0.12, 0.18, 0.1, 0.2]])
 _OF_FALLS = np.array([[0.02, 0.06, 0.06, 0.0, 0.0, 0.0], [0.02, 0.04, 0.04, 0.0, 0.0, 0.0]])
 _OF_RANGES = np.array([[0.12, 0.1, 0.1, 0.0, 0.0, 0.0], [0.08, 0.08, 0.08, 0.0, 0.0, 0.0]])
-_OF_THINNESS = (0.17, (0.15, 0.15, -0.1))
+_OF_UNEVENNESS = 0.17
+# Where moves are rare, the tail lies this power of their share beyond the mean size of a return.
+_THIN_POWER = 0.35
 _OTHER_FEATURES, _OF_AN_INPUT = 11, _RELATIVE + 3
 
 
@@ -92,14 +94,25 @@ def status(memory: Memory) -> Int[Array, ""]:
     return (memory.idle >= HALTED_DAYS).astype(jnp.int32) * int(Status.STALE_DATA)
 
 
-def _log_ratio(value: Array, usual: Array | float, offset: float = 0.05) -> Array:
-    return jnp.log((value / usual + offset) / (1 + offset))
+def share_of_moves(memory: Memory) -> Scalar:
+    """The slow mean share of days with a move. It is never quite zero."""
+    return 1.001 - memory.means[_STILL, _SLOW]
+
+
+def _log_ratio(
+    value: Array, usual: Array | float, offset: float = 0.05, activity: Array | float = 1.0
+) -> Array:
+    """`activity` is the share of days with a move, over its usual one. Without any, this is 0."""
+    return jnp.log((value / usual + offset) / (activity + offset))
 
 
 def features(memory: Memory, names: Sequence[str]) -> tuple[Float[Array, " feature"], Scalar]:
-    """The features, and the slow mean size of a return, which is the forecasts' unit."""
+    """The features, and a slow mean size of the returns, which is the forecasts' unit."""
     means, slow, tiny = memory.means[:, :-1], memory.means[:, _SLOW], 1e-3 * memory.units[0]
     unit, deviation = slow[_SIZE] + tiny, jnp.sqrt(slow[_SQUARE]) + tiny
+    # Sizes are those of moves: a quiet spell in a thin series does not make its next move small.
+    moved = share_of_moves(memory)
+    activity = (1.001 - means[_STILL]) / moved
     noise = np.sqrt(_RATES[:-1] / (2 - _RATES[:-1])).astype(unit.dtype)
     long, today = means[:, -1], memory.surprise / 2
     echo = 5 * long[_ECHO] / (long[_ENERGY] + 1e-3)
@@ -108,9 +121,9 @@ def features(memory: Memory, names: Sequence[str]) -> tuple[Float[Array, " featu
     others += [_log_ratio(each[_DEEP], 0.085, 0.3) for each in (long, means[:, 4])]
     others += [_log_ratio(e[_SWING], e[_ENERGY] + 1e-3) for e in (long, means[:, 4])]
     rows = [
-        _log_ratio(means[_SIZE], unit),
-        _log_ratio(means[_FALL], unit / 2, 0.2),
-        _log_ratio(jnp.sqrt(means[_SQUARE]), deviation),
+        _log_ratio(means[_SIZE], unit, activity=activity),
+        _log_ratio(means[_FALL], unit / 2, 0.2, activity),
+        _log_ratio(jnp.sqrt(means[_SQUARE]), deviation, activity=jnp.sqrt(activity)),
         soft(means[_SIGNED] / (deviation * noise), 3.0) / 2,
         jnp.stack(others),
     ]
@@ -121,7 +134,9 @@ def features(memory: Memory, names: Sequence[str]) -> tuple[Float[Array, " featu
         if name in MEASURES:
             news = _log_ratio(latest, own[_MONTH] + tiny, 0.2)
             level = jnp.log(jnp.clip(usual / unit, 0.3, 3) / 1.2)
-            row = [_log_ratio(own, usual + tiny), jnp.stack([news, level, news * today])]
+            seen = (1e-3 + means[_INPUTS + 2 * k + 1]) / (1e-3 + slow[_INPUTS + 2 * k + 1])
+            sizes = _log_ratio(own, usual + tiny, activity=jnp.minimum(activity, seen))
+            row = [sizes, jnp.stack([news, level, news * today])]
         else:
             spread = memory.units[1 + k]
             news = (latest - own[_MONTH]) / spread
@@ -130,15 +145,14 @@ def features(memory: Memory, names: Sequence[str]) -> tuple[Float[Array, " featu
                 jnp.stack([news, (latest - own[0]) / spread, news * today]),
             ]
         rows.append(present * jnp.concatenate(row))
-    return jnp.clip(jnp.concatenate(rows), -4, 4), unit
+    return jnp.clip(jnp.concatenate(rows), -4, 4), unit / jnp.maximum(moved, 0.02) ** _THIN_POWER
 
 
 def usual_scale(found: Float[Array, "... feature"], names: Sequence[str]) -> Array:
     """By horizon, the log scale that the network corrects. A range replaces part of the sizes."""
     weights = np.zeros((len(_OF_SIZES), found.shape[-1]))
     weights[:, :_RELATIVE], weights[:, _RELATIVE : 2 * _RELATIVE] = _OF_SIZES, _OF_FALLS
-    # Where moves are rare or uneven, the tail lies far beyond the mean size, and follows it less.
-    weights[:, 4 * _RELATIVE + 1], weights[:, 4 * _RELATIVE + 4 : 4 * _RELATIVE + 7] = _OF_THINNESS
+    weights[:, 4 * _RELATIVE + 1] = _OF_UNEVENNESS
     for first in [count(k) for k, name in enumerate(names) if name in MEASURES][:1]:
         weights[:, first : first + _RELATIVE] = _OF_RANGES
         weights[:, :_RELATIVE] -= _OF_RANGES * 0.7
