@@ -169,10 +169,22 @@ VERBS = {
     "backtest": _backtest,
     "command": _command,
 }
+TURNS = [("fit", "backtest"), ("apply", "command"), ("fit", "forecast")]
+
+
+def _verbs_of(family, verbs):
+    """All the verbs for a cheap family. The others take turns, as each pair compiles programs."""
+    # A pool is applied to one series at a time, and a mean of forecasts has no fit.
+    lacking = {"apply": family.pooled, "fit": family.model == "recommended"}
+    verbs = [verb for verb in verbs if not lacking.get(verb)]
+    if family.quick or family.model == "recommended":
+        return verbs
+    turn = TURNS[FAMILIES.index(family) % len(TURNS)]
+    return [verb for verb in verbs if verb in turn] or verbs[:1]
 
 
 def cases(verbs=tuple(VERBS), only=lambda family: True, command=False):
-    """Each family with each verb. With `command`, that is quick wherever a backtest is."""
+    """Each family with its verbs. With `command`, that is quick wherever a backtest is."""
     like = {"command": "backtest"} if command else {}
     return [
         pytest.param(
@@ -182,9 +194,7 @@ def cases(verbs=tuple(VERBS), only=lambda family: True, command=False):
             marks=[pytest.mark.slow] * (like.get(verb, verb) not in family.quick),
         )
         for family in filter(only, FAMILIES)
-        for verb in verbs
-        if not (family.pooled and verb == "apply")  # a pool is applied to one series at a time
-        and (family.model, verb) != ("recommended", "fit")  # a mean of forecasts has no fit
+        for verb in _verbs_of(family, verbs)
     ]
 
 

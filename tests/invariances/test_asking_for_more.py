@@ -27,18 +27,34 @@ def by_loss(family):
     return family.model.startswith("caviar")
 
 
-@pytest.mark.parametrize("family, verb", cases())
+def is_cheap(family):
+    return family.model in ("ewma", "hs", "root-thin-ewma")
+
+
+@pytest.mark.parametrize("family, verb", cases(only=lambda family: not is_cheap(family)))
+def test_other_levels_and_horizons_at_once(family, verb):
+    """Each request compiles its own programs, so a costly family is asked for everything once."""
+    if by_loss(family) and verb not in SWEEPS:
+        pytest.skip("a fit by a loss forecasts only the levels that it was fitted at")
+    returns, options = data_for(family)
+    request = {"levels": [0.005, 0.01, 0.05, 0.2], "horizons": [1] if by_loss(family) else [1, 5]}
+    more = rows(verb, family.model, returns, **request, **options)
+    assert_kept(more, usual_rows(family, verb), 1e-6)
+    if verb == "fit":
+        longer = rows(verb, family.model, returns, horizons=[1, 5, 10], **options)
+        assert_kept(longer, more.query("level in (0.01, 0.05)"), 1e-6)
+
+
+@pytest.mark.parametrize("family, verb", cases(only=is_cheap))
 @examples(2)
 @given(level=st.sampled_from([0.025, 0.005, 0.2]))
 def test_another_level(family, verb, level):
-    if by_loss(family) and verb not in SWEEPS:
-        pytest.skip("a fit by a loss forecasts only the levels that it was fitted at")
     returns, options = data_for(family)
     more = rows(verb, family.model, returns, levels=[0.01, level, 0.05], **options)
     assert_kept(more, usual_rows(family, verb), 1e-6)
 
 
-@pytest.mark.parametrize("family, verb", cases(only=lambda family: not by_loss(family)))
+@pytest.mark.parametrize("family, verb", cases(only=is_cheap))
 def test_other_horizons(family, verb):
     returns, options = data_for(family)
     some, more = (

@@ -26,7 +26,7 @@ OTHER_MINIMUM = pytest.mark.xfail(strict=True, reason="the search ends at anothe
 
 
 def marked(case):
-    known = [OTHER_MINIMUM] * (case.id == "caviar-sav-backtest")
+    known = [OTHER_MINIMUM] * (case.id in ("caviar-sav-backtest", "caviar-sav-command"))
     return pytest.param(*case.values, id=case.id, marks=[*case.marks, *known])
 
 

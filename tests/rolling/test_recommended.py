@@ -32,7 +32,11 @@ def cheap(monkeypatch):
 def test_the_recipe_follows_the_data_that_the_first_origin_knows():
     y = jaxrisk.load("sp500")[-400:]
     many = {str(k): y for k in range(recommending._PANEL)}
-    assert recipe_for(y, None, False, 200) == (("neural-fz@pooled", "root-thin-gjr-std+gpd"), ())
+    assert recipe_for(y, None, False, 200) == (
+        ("neural-fz@pooled", "root-thin-gjr-std+gpd"),
+        (),
+        (1, 1),
+    )
     assert "root-neural@pooled" in recipe_for(many, None, False, 200).members
     assert "root-neural@pooled" not in recipe_for(many | {"0": y[-100:]}, None, False, 200).members
     ranged = recipe_for(many, {"1": pd.DataFrame({"range": y**2, "vix": y})}, False, 200)
