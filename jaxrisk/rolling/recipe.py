@@ -44,17 +44,21 @@ def shown_names(names: Sequence[str], recipe: Recipe | None) -> list[str]:
     return list(dict.fromkeys(RECOMMENDED if name in hidden else name for name in names))
 
 
-def chosen(statuses: np.ndarray) -> np.ndarray:
-    """By member and forecast, who is used: those with the mildest status at that origin."""
-    return statuses == statuses.min(axis=0)
+def chosen(statuses: np.ndarray, allow_zeros: Sequence[bool]) -> np.ndarray:
+    """By member and forecast, who is used: those with the mildest status at that origin.
+
+    Where all find the data stale, those that are made for days without a trade come first.
+    """
+    ranks = 2 * statuses + ((statuses == Status.STALE_DATA) & ~np.array(allow_zeros)[:, None])
+    return ranks == ranks.min(axis=0)
 
 
 def blended(
-    members: Sequence[dict[str, np.ndarray]], weights: Sequence[int] = (1,)
+    members: Sequence[dict[str, np.ndarray]], weights: Sequence[int], allow_zeros: Sequence[bool]
 ) -> dict[str, np.ndarray]:
     """The rows of the weighted mean of the `chosen` members. It has no law, and so no PIT."""
     statuses = np.stack([rows["status"] for rows in members])
-    used = chosen(statuses)
+    used = chosen(statuses, allow_zeros)
     say = used * np.array(weights)[:, None]
     rows = {name: np.full(len(used[0]), np.nan) for name in members[0]}
     rows |= {name: members[0][name] for name in ("origin", "date", "horizon", "level", "realized")}

@@ -135,8 +135,10 @@ def _batch(rules: Rules, series: Sequence[Raw]) -> "_Batch":
                     rows["status"] = np.where(seen, Status.IN_SAMPLE, rows["status"])
                 forecasts[model.name] = rows
             if rules.recipe:
+                zeros = {model.name: model.traits.allows_zeros for model in rules.models}
+                names = rules.recipe.names
                 forecasts[RECOMMENDED] = blended(
-                    [forecasts[k] for k in rules.recipe.names], rules.recipe.weights
+                    [forecasts[k] for k in names], rules.recipe.weights, [zeros[k] for k in names]
                 )
             first = (
                 0

@@ -161,7 +161,9 @@ def test_members_count_by_their_weights(monkeypatch, sp500):
     assert blend == pytest.approx((3 * ewma + hs) / 4)
 
 
-def test_several_days_of_a_very_thin_series_are_flagged(sp500):
+def test_several_days_of_a_very_thin_series_are_flagged(monkeypatch, sp500):
+    monkeypatch.setattr("jaxrisk.rolling.backtest.recipe_for", lambda *_: CHEAP)
     trades = np.random.default_rng(0).random(300) < 0.25
-    rows = jaxrisk.forecast("root-thin-ewma", sp500[-300:] * trades, 250, 0.01, [1, 10])
+    rows = jaxrisk.forecast("recommended", sp500[-300:] * trades, 250, 0.01, [1, 10])
     assert list(rows["status"]) == ["ok", "stale_data"]
+    assert set(rows["members"]) == {"root-thin-ewma"}
