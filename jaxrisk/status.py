@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     VARIANCE_CEILING = enum.auto()
     STALE_DATA = enum.auto()
     LAGGED_DEPENDENCE = enum.auto()
+    LOOSE_HEDGE = enum.auto()
     SHORT_HISTORY = enum.auto()
     LATE_PRICE = enum.auto()
     ES_UNDEFINED = enum.auto()
@@ -29,7 +30,7 @@ class Status(enum.IntEnum):
 
 
 # Statuses that were added after runs were first stored take the next numbers there.
-_ADDED = (Status.LAGGED_DEPENDENCE, Status.SHORT_HISTORY, Status.LATE_PRICE)
+_ADDED = (Status.LAGGED_DEPENDENCE, Status.SHORT_HISTORY, Status.LATE_PRICE, Status.LOOSE_HEDGE)
 _AS_STORED = np.array([*(status for status in Status if status not in _ADDED), *_ADDED])
 
 
@@ -53,6 +54,7 @@ MEANINGS = {
     "variance_ceiling": "a variance rose to its ceiling, as it can after a bad tick",
     "stale_data": "the window holds a long run of identical returns, or for a pool many zeros",
     "lagged_dependence": "one held asset follows another by a day, which a longer horizon misses",
+    "loose_hedge": "the model gives a tight hedge over twice the risk that its own past shows",
     "short_history": "a held asset has under 100 returns, so its risk is taken from other assets",
     "late_price": "a held asset has no return at the origin, so the unseen days add to the risk",
     "es_undefined": "the fitted tail is too heavy to have a mean, so ES is infinite",

@@ -1,4 +1,4 @@
-"""What a portfolio's data leaves in doubt: late prices, short histories and closing times."""
+"""What a portfolio's data leaves in doubt: late prices, short histories, closing times, hedges."""
 
 import math
 import warnings
@@ -23,6 +23,9 @@ _RECENT, _REGRESSORS, _LEAST_DATES, _DEGREES, _DECAY = 250, 3, 30, 5, 0.94
 _TWINS = 0.95
 # Lags are sought among the largest positions, and matter if they move a variance by this share.
 _MOST_COMPARED, _MATERIAL = 64, 0.15
+# A hedge is tight if it moves by less than this share of its legs, and a model that gives it this
+# many times its past risk has missed it.
+_TIGHT, _LOOSE = 0.15, 2.0
 
 
 def unseen_days(window: Table) -> Int[np.ndarray, " asset"]:
@@ -147,6 +150,25 @@ def lag_of(window: Table, weights: Weights) -> Lag | None:
     return Lag(assets[i], assets[j], lagged[i, j], effects.sum() / (z @ exposure).var())
 
 
+def _widest_hedge(
+    window: Table, weights: Weights, request: Request
+) -> Float[np.ndarray, "horizon level"]:
+    """The largest VaR that a tight hedge's own past allows; infinity for any other portfolio."""
+    from scipy.special import stdtrit
+
+    held, levels = weights != 0, np.array(request.levels)
+    legs = compounded(np.nan_to_num(window[:, held]), request.compound) * weights[held]
+    squares = np.array([legs.sum(axis=1), np.abs(legs).sum(axis=1)]) ** 2
+    net, gross = squares.mean(axis=1)
+    if not 0 < net < _TIGHT**2 * gross:
+        return np.full((len(request.horizons), len(levels)), np.inf)
+    # What is left of a hedge may rightly grow with its own recent moves, or with those of its legs.
+    recent = np.average(squares, 1, _DECAY ** np.arange(len(legs))[::-1])
+    variance = max(net, recent[0], net * recent[1] / gross) * np.array(request.horizons)[:, None]
+    deviations = -stdtrit(_DEGREES, np.minimum(levels, 0.1)) * math.sqrt(1 - 2 / _DEGREES)
+    return _LOOSE * deviations * np.sqrt(variance)
+
+
 def with_doubts(
     columns: dict[str, np.ndarray],
     returns: Table,
@@ -166,6 +188,10 @@ def with_doubts(
         if lag := lag_of(returns[starts[origin] : stops[origin]], held[origin]):
             flags = lag.matters(request.horizons)[:, None] * Status.LAGGED_DEPENDENCE
             status[origin] = np.maximum(status[origin], flags)
+    for origin in np.flatnonzero((held > 0).any(axis=1) & (held < 0).any(axis=1)):
+        widest = _widest_hedge(returns[starts[origin] : stops[origin]], held[origin], request)
+        loose = np.abs(columns["var"][origin]) > widest
+        status[origin] = np.maximum(status[origin], loose * Status.LOOSE_HEDGE)
     if seen.all():
         return result | {"status": status}
     counts = np.pad(seen.cumsum(axis=0), ((1, 0), (0, 0)))
@@ -173,16 +199,7 @@ def with_doubts(
     short = (_is_short(counts, (stops - starts)[:, None]) & (held != 0)).any(axis=1)
     late = (~seen[window - 1 :] & (counts > 0) & (held != 0)).any(axis=1)
     flags = np.maximum(short * Status.SHORT_HISTORY, late * Status.LATE_PRICE)
-    moved = [
-        name
-        for name in result
-        if name.startswith(
-            (
-                "var",
-                "es",
-            )
-        )
-    ]
+    moved = [name for name in result if name.startswith(("var", "es"))]
     result |= {k: result[k].astype(float) for k in result.keys() & {*moved, "contributions"}}
     for origin in np.flatnonzero(late).tolist():
         table = compounded(returns[starts[origin] : stops[origin]], request.compound)

@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from jaxrisk.errors import JaxriskWarning, listing
 from jaxrisk.models import core
-from jaxrisk.rolling.guards import Columns, judged_forecasts
+from jaxrisk.rolling.guards import judged_forecasts
 from jaxrisk.rolling.parts import Parts
 from jaxrisk.rolling.plan import Estimation
-from jaxrisk.rolling.recipe import RECOMMENDED, chosen
+from jaxrisk.rolling.recipe import RECOMMENDED
 from jaxrisk.rolling.source import Source
 from jaxrisk.rolling.tables import Rules
 
@@ -53,7 +53,7 @@ def contribution_table(source: Source, stores: Sequence[Parts], rules: Rules) ->
             for model in rules.models
         }
         if rules.recipe:
-            found[RECOMMENDED] = _blended([found[member] for member in rules.recipe.names])
+            found[RECOMMENDED] = found[rules.recipe.names[0]]  # a portfolio's recipe has one member
         for model in rules.shown:
             values, standing = found[model.name]["contributions"], found[model.name]["standing"]
             # Where an earlier forecast stands, so do its parts and the weights behind them.
@@ -78,9 +78,3 @@ def contribution_table(source: Source, stores: Sequence[Parts], rules: Rules) ->
             tables.append(pd.DataFrame(columns))
     whole = pd.concat(tables, ignore_index=True)
     return pa.Table.from_pandas(whole, preserve_index=False, nthreads=1)
-
-
-def _blended(members: Sequence[Columns]) -> Columns:
-    used = chosen(np.stack([each["status"] for each in members]))[:, :, None, ..., None]
-    parts = np.where(used, np.stack([each["contributions"] for each in members]), 0)
-    return members[0] | {"contributions": parts.sum(axis=0) / used.sum(axis=0)}

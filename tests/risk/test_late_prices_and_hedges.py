@@ -136,3 +136,16 @@ def test_other_columns_and_gaps_leave_a_tight_hedge_alone(model):
     for row in rest:
         assert row["status"] == "ok"
         assert [row["var"], row["es"]] == pytest.approx([own["var"], own["es"]], rel=0.2)
+
+
+@pytest.mark.parametrize("model", ["mvnormal", slow("factor1")])
+def test_a_model_that_misses_a_tight_hedge_says_so(model):
+    values = market(6, 500)
+    values[:, [1, 3]] = values[:, [0, 2]] + 0.03 * market(2, 500, 1)
+    fit = jaxrisk.fit(model, pd.DataFrame(values, columns=list("abcdef")))
+    found = [fit.forecast(0.01, weights={k: 1, j: -1}).iloc[0] for k, j in ("ab", "cd", "ef")]
+    # One factor can follow one pair, and not both.
+    missed = [row for row in found[:2] if row["var"] < -0.3]
+    assert len(missed) == (model == "factor1")
+    flagged = [row for row in found if row["status"] != "ok"]
+    assert [row["status"] for row in flagged] == ["loose_hedge"] * len(missed)
