@@ -12,6 +12,9 @@ from jaxrisk.models import Model
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.runtime.identity import structure
 
+# The memory of one series' likelihood and gradient on a usual window, with room for draws.
+_USUAL_LANE_BYTES = 2**19
+
 
 class Paired(NamedTuple):
     """`model @ method`: a model that is estimated by a method of its own."""
@@ -83,6 +86,11 @@ class Method(metaclass=_CheckingSettings):
             if getattr(self, field.name) != field.default
         }
         return {"name": self.name, **changed}
+
+
+def lanes_for(model: Model) -> int:
+    """About how many of the model's likelihoods a device takes at once, before data is known."""
+    return model.search.lanes or Devices(1).lanes(_USUAL_LANE_BYTES)
 
 
 def _plain(value: Any) -> Any:

@@ -143,6 +143,8 @@ class Sweep:
             return []
         count = self._devices.count * (1 if by_series else hosts.count)
         rows = layout.settings.method.rows(model)
+        if rows and self._devices.platform != "cpu":  # a small sweep should not be mostly padding
+            rows = min(rows, 1 << ((len(pending) - 1) // count).bit_length())
         if not rows:
             lanes = _workload(estimation, layout.settings.window, 1, self._devices).lanes(model)
             rows = rows_per_device(len(pending), count, lanes, model)

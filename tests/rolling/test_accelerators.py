@@ -1,5 +1,6 @@
 """What can be checked for GPUs and TPUs without one."""
 
+import functools
 import itertools
 import logging
 import runpy
@@ -15,6 +16,7 @@ from support import once
 
 import jaxrisk
 from jaxrisk.cli.cluster import slurm_devices
+from jaxrisk.inference.smc.lockstep import in_lockstep
 from jaxrisk.models import as_model, core
 from jaxrisk.models.parallel import parallel_loglik
 from jaxrisk.rolling.driver import BlockRun
@@ -192,3 +194,50 @@ def test_running_out_of_memory_halves_the_batch_and_changes_nothing(sp500, monke
 def test_slurm_s_tasks_use_every_gpu_of_their_node(tasks, more, expected):
     environment = {"CUDA_VISIBLE_DEVICES": "4,5,6,7", "SLURM_STEP_TASKS_PER_NODE": tasks}
     assert slurm_devices(environment | more) == expected
+
+
+@pytest.mark.parametrize(
+    "method", [jaxrisk.SMC(particles=256), jaxrisk.NUTS(), jaxrisk.Bootstrap(jaxrisk.MLE(), 100)]
+)
+def test_costly_methods_take_enough_windows_to_fill_an_accelerator(method, monkeypatch):
+    model = as_model("gjr-std")
+    on_a_cpu = method.rows(model)
+    monkeypatch.setattr(Devices, "lanes", lambda *_: 2**15)
+    assert method.rows(model) >= 16 * on_a_cpu
+
+
+class ManyWindows(jaxrisk.SMC):
+    def rows(self, model):
+        return 4
+
+
+@pytest.mark.slow
+def test_smc_gives_each_window_the_same_particles_in_company(sp500):
+    methods = [kind(particles=128, moves=2) for kind in (jaxrisk.SMC, ManyWindows)]
+    alone, together = (
+        jaxrisk.backtest("zero-garch-norm", sp500[-255:], 250, method=m, chain_length=2, devices=1)
+        for m in methods
+    )
+    np.testing.assert_allclose(together.forecasts["var"], alone.forecasts["var"], 1e-6)
+    assert list(together.fits["evaluations"]) == list(alone.fits["evaluations"])
+
+
+@pytest.mark.parametrize("failing", ["nothing", "a task", "the answer"])
+def test_tasks_in_lockstep_share_calls_and_errors_come_through(failing):
+    calls = []
+
+    def task(questions, ask):
+        answers = [ask(k) for k in range(questions)]
+        return answers if failing != "a task" or questions != 1 else 1 / 0
+
+    def answer(questions):
+        calls.append(sorted(questions))
+        return {k: (k, q) if failing != "the answer" else 1 / 0 for k, q in questions.items()}
+
+    tasks = [functools.partial(task, questions) for questions in (2, 0, 1)]
+    if failing == "nothing":
+        assert in_lockstep(tasks, answer) == [[(0, 0), (0, 1)], [], [(2, 0)]]
+        assert calls == [[0, 2], [0]]
+    else:
+        with pytest.raises(ZeroDivisionError):
+            in_lockstep(tasks, answer)

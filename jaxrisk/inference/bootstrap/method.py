@@ -6,13 +6,16 @@ from typing import Any, ClassVar
 from jaxrisk.errors import InputError
 from jaxrisk.inference.bootstrap.refits import Plan, WithReplicates
 from jaxrisk.inference.estimator import Estimator, Workload
-from jaxrisk.inference.method import Method
+from jaxrisk.inference.method import Method, lanes_for
 from jaxrisk.inference.mle.method import MLE
 from jaxrisk.inference.results.fit import Fit
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.models import Model, core
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.runtime.devices import Devices
+
+# With fewer replicates in a batch, lanes would often wait for the slowest one.
+_LEAST_JOBS = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Bootstrap(Method):
         return Plan(self.replicates, self.design, self.interval, self.base.optimizer)
 
     def rows(self, model: Model) -> int:
-        return max(2048 // self.replicates, 1)
+        return max(max(lanes_for(model), _LEAST_JOBS) // self.replicates, 1)
 
     def estimator(self, model: Model, workload: Workload) -> Estimator:
         if ParameterSpace(model).size == 0:

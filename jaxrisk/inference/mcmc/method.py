@@ -22,6 +22,7 @@ from jaxrisk.inference.estimator import (
 )
 from jaxrisk.inference.mcmc.schedule import Walk, joined_draws
 from jaxrisk.inference.mcmc.walkers import Kernel, Walker
+from jaxrisk.inference.method import lanes_for
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.inference.search.effort import Effort
 from jaxrisk.inference.search.maximiser import Maximiser
@@ -93,8 +94,7 @@ class Sampler(PriorSettings):
         return math.ceil(usual / 4)
 
     def rows(self, model: Model) -> int:
-        lanes = model.search.lanes or min(Devices(1).lanes(2**20), 1024)
-        return max(lanes // self.lengths(1, rolling=True).chains, 1)
+        return max(lanes_for(model) // self.lengths(1, rolling=True).chains, 1)
 
     def estimator(self, model: Model, workload: Workload) -> Estimator:
         if ParameterSpace(model).size == 0:

@@ -1,6 +1,7 @@
 """Sequential Monte Carlo: a single fit, and the posteriors of a backtest."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -16,13 +17,15 @@ from jaxrisk.inference.estimator import (
     StepByStep,
     Workload,
 )
+from jaxrisk.inference.method import lanes_for
 from jaxrisk.inference.results.sample import Sample
+from jaxrisk.inference.smc.lockstep import Ask, in_lockstep
 from jaxrisk.inference.smc.particles import GROUPS, Cloud, effective_share, resampled
 from jaxrisk.inference.smc.result import SMCFit, with_evidence
-from jaxrisk.inference.smc.target import Target
+from jaxrisk.inference.smc.target import Evaluator, Target
 from jaxrisk.models import Model, core
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime.batches import take, to_host
+from jaxrisk.runtime.batches import to_host
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.status import Status
 from jaxrisk.window import Window
@@ -91,8 +94,8 @@ class SMC(PriorSettings):
         return 4 * usual
 
     def rows(self, model: Model) -> int:
-        """One window's particles fill the lanes."""
-        return 1
+        """One window's particles fill a CPU's lanes, and an accelerator takes many windows'."""
+        return max(lanes_for(model) // (self.particles or _ROLLING_PARTICLES), 1)
 
     def estimator(self, model: Model, workload: Workload) -> Estimator:
         if ParameterSpace(model).size == 0:
@@ -102,7 +105,7 @@ class SMC(PriorSettings):
     def fit(self, model: Model, sample: Sample, devices: Devices) -> SMCFit:
         posterior = self.posterior(core.first_stage(model), True, sample.workload())
         first, rng = self.particles or _PARTICLES, np.random.default_rng(sample.seed)
-        target = Target(posterior, sample.window, devices, first)
+        target = Target.alone(posterior, sample.window, devices, first)
         for doubling in range(1 if self.particles else 1 + _MOST_DOUBLINGS):
             cloud, evidence = target.sample(first << doubling, self.moves, rng)
             acceptance = cloud.acceptance.reshape(GROUPS, -1)
@@ -146,19 +149,21 @@ class RollingParticles(StepByStep[_Weighted]):
     def _step(
         self, windows: Window, active: np.ndarray, positions: np.ndarray, before: _Weighted | None
     ) -> tuple[Estimates, _Weighted]:
-        workload, on_host = self._workload, to_host(windows)
-        after, draws, evaluations = [], [], []
-        for row, position in enumerate(positions):
-            rng = np.random.default_rng([workload.seed, int(position)])
-            target = Target(self._posterior, take(on_host, row), workload.devices, self._count)
-            state = self._nothing if before is None else take(before, row)
+        workload = self._workload
+        evaluator = Evaluator(self._posterior, to_host(windows), workload.devices, self._count)
+
+        def follow(row: int, ask: Ask) -> tuple[_Weighted, np.ndarray, int]:
+            rng = np.random.default_rng([workload.seed, int(positions[row])])
+            target = Target(evaluator, ask)
+            state = self._nothing if before is None else _Weighted(*(a[row] for a in before))
             if active[row]:
                 state = self._followed(state, target, rng)
             # Forecasts mix equally weighted draws, and half of the particles hold most of the news.
             chosen = resampled(np.nan_to_num(state.log_weights), self._count // GROUPS // 2, rng)
-            after.append(state)
-            draws.append(target.logistic(state.points[chosen]))
-            evaluations.append(target.evaluations)
+            return state, target.logistic(state.points[chosen]), target.evaluations
+
+        tasks = [functools.partial(follow, row) for row in range(len(positions))]
+        after, draws, evaluations = zip(*in_lockstep(tasks, evaluator), strict=True)
         models, values, loglik, at_mean = workload.devices.map(
             ensemble_of, (self._posterior, self._method.interval), np.stack(draws), windows
         )

@@ -5,7 +5,8 @@ normal law, and a posterior has lighter tails than in the chains' logistic coord
 """
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,15 @@ from jaxrisk.inference.smc.particles import Cloud
 from jaxrisk.inference.smc.proposals import Points
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.parameters.structured import TransitionMatrix
-from jaxrisk.runtime.batches import CPU_LANES
+from jaxrisk.runtime.batches import CPU_LANES, take
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.window import Window
 
 if TYPE_CHECKING:
     from jaxrisk.inference.bayes.priors import Posterior
+
+# Some particles, and whether their likelihoods are wanted.
+Question = tuple[Points, bool]
 
 
 def _terms(
@@ -59,30 +63,66 @@ def _swapping_regimes(space: ParameterSpace) -> np.ndarray:
     return order
 
 
-class Target:
-    """One window's posterior. `width` particles go to the devices in each call."""
+def _terms_by_window(shared: tuple, batches: Float[Array, "batch window lane free"]) -> Array:
+    posterior, windows, wanted = shared
+    each = jax.vmap(lambda window, own: _terms((posterior, window, wanted), own), (0, 1), 1)
+    return each(windows, batches)
+
+
+class Evaluator:
+    """Evaluates the particles of a batch of windows, `width` for each window in a call."""
 
     def __init__(
-        self, posterior: "Posterior", window: Window, devices: Devices, width: int
+        self, posterior: "Posterior", windows: Window, devices: Devices, width: int
     ) -> None:
-        self._posterior, self._window, self._devices = posterior, window, devices
+        self.posterior, self.dtype = posterior, windows.mean.dtype
+        self._windows, self._devices = windows, devices
         each = math.ceil(width / devices.count)
         lanes = CPU_LANES if devices.platform == "cpu" else each
         lanes = min(
             lanes, devices.most_lanes or lanes, posterior.space.template.search.lanes or lanes
         )
         self._shape = (devices.count * math.ceil(each / lanes), lanes)
+
+    def __call__(self, asked: dict[int, Question]) -> dict[int, Float[np.ndarray, "particle 2"]]:
+        """For each window that asks, its particles' log-priors and log-likelihoods."""
+        wanted = np.bool_(any(likelihood for _, likelihood in asked.values()))
+        width, count, parts = math.prod(self._shape), len(self._windows.mean), []
+        anyones = next(iter(asked.values()))
+        sets = [asked.get(row, anyones)[0] for row in range(count)]
+        for start in range(0, max(map(len, sets)), width):
+            rows = np.arange(start, start + width).reshape(self._shape)
+            batches = np.stack([each[rows % len(each)] for each in sets], 1).astype(self.dtype)
+            if count == 1:
+                shared = (self.posterior, take(self._windows, 0), wanted)
+                parts.append(
+                    np.asarray(self._devices.split(_terms, shared, batches[:, 0]))[:, None]
+                )
+            else:
+                shared = (self.posterior, self._windows, wanted)
+                parts.append(np.asarray(self._devices.split(_terms_by_window, shared, batches)))
+        terms = np.concatenate(parts, dtype=float).swapaxes(0, 1).reshape(count, -1, 2)
+        return {
+            row: np.where([True, likelihood], terms[row, : len(points)], 0)
+            for row, (points, likelihood) in asked.items()
+        }
+
+
+class Target:
+    """One window's posterior. `ask` takes its particles to the `evaluator`."""
+
+    def __init__(self, evaluator: Evaluator, ask: Callable[[Question], np.ndarray]) -> None:
+        self._posterior, self._dtype, self._ask = evaluator.posterior, evaluator.dtype, ask
         self.evaluations = 0
+
+    @classmethod
+    def alone(cls, posterior: "Posterior", window: Window, devices: Devices, width: int) -> Self:
+        evaluator = Evaluator(posterior, take(window, None), devices, width)
+        return cls(evaluator, lambda question: evaluator({0: question})[0])
 
     def __call__(self, points: Points, likelihood: bool = True) -> Float[np.ndarray, "particle 2"]:
         """Each particle's log-prior and log-likelihood."""
-        shared = (self._posterior, self._window, np.bool_(likelihood))
-        width, parts = math.prod(self._shape), []
-        for start in range(0, len(points), width):
-            rows = np.arange(start, start + width).reshape(self._shape) % len(points)
-            batches = points[rows].astype(self._window.mean.dtype)
-            parts.append(self._devices.split(_terms, shared, batches))
-        terms = np.concatenate(parts, dtype=float).reshape(-1, 2)[: len(points)]
+        terms = self._ask((points, likelihood))
         self.evaluations += likelihood * len(points)
         return np.where(np.isfinite(terms).all(axis=1, keepdims=True), terms, -np.inf)
 
@@ -116,4 +156,4 @@ class Target:
         """The particles in the chains' coordinates, which `Posterior.describe` takes."""
         bounded = np.isfinite(self._posterior.space.box[0])
         z = np.where(bounded, log_ndtr(points) - log_ndtr(-points), points)
-        return z.astype(self._window.mean.dtype)
+        return z.astype(self._dtype)

@@ -29,6 +29,7 @@ RULES = ("mixture", "likeliest")
 MOST_FACTORS = 32
 LEAST_DRAWS, MOST_DRAWS = 100, 1_000_000
 # Beyond this many assets, one window's products fill a CPU's vectors and its cache.
+_ASSETS_ON_AN_ACCELERATOR = 2**15  # over all the lanes
 _FEW_ASSETS = 16
 
 
@@ -255,6 +256,8 @@ class FactorModel(core.SeveralAssets, core.Staged, core.HasRegimes, Model):
     @property
     def search(self) -> Search:
         lanes = 16 if self.n_assets <= _FEW_ASSETS else 1
+        if jax.default_backend() != "cpu":
+            lanes = max(_ASSETS_ON_AN_ACCELERATOR >> self.n_assets.bit_length(), lanes)
         if len(self.components) == 1:
             return Search(starts=3, carried=1, lanes=lanes)
         return Search(starts=12, carried=2, scouts=1, lanes=lanes)
