@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--json", action="store_true", help="print JSON in place of the summary")
     parser.add_argument("--save", metavar="FILE", help="write the fit, for jaxrisk.open_fit")
+    parser.add_argument("--dtype", metavar="D", help="of the search: float64 (default) or float32")
     options.add_contribution_argument(parser)
     options.add_forecast_arguments(parser)
     options.add_estimation_arguments(parser)
@@ -68,7 +69,8 @@ def _fit_and_print(args: argparse.Namespace) -> None:
     returns, inputs, portfolios, _ = read_data(args, args.sources, [args.model], many=False)
     if portfolios is None:
         request.check_for_one_series()
-    result = fit(args.model, returns, inputs=inputs, **options.estimation_settings(args))
+    settings = options.estimation_settings(args) | options.given(args, "dtype")
+    result = fit(args.model, returns, inputs=inputs, **settings)
     if args.save:
         result.save(args.save)
     if portfolios is None:

@@ -1,5 +1,6 @@
 """`jaxrisk.fit`."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ from jaxrisk.inference.bootstrap.result import BootstrapFit
 from jaxrisk.inference.mcmc.nuts import NUTS
 from jaxrisk.inference.mcmc.ram import RAM
 from jaxrisk.inference.method import Method
+from jaxrisk.inference.mle.method import MLE
 from jaxrisk.inference.names import Candidate, ModelSpec, Options, candidates
 from jaxrisk.inference.pooled.method import Pooled
 from jaxrisk.inference.pooled.result import PooledFit, Trained, TrainedFit, fit_at
@@ -20,7 +22,7 @@ from jaxrisk.inference.results.fit import Fit
 from jaxrisk.inference.smc.method import SMC
 from jaxrisk.inference.smc.result import SMCFit
 from jaxrisk.runtime.devices import Devices
-from jaxrisk.runtime.precision import in_float64
+from jaxrisk.runtime.precision import USUAL_DTYPE, dtype_for_the_device, in_float64
 
 
 @overload
@@ -34,6 +36,7 @@ def fit(
     inputs: Any = ...,
     devices: int | None = ...,
     progress: bool | None = ...,
+    dtype: str = ...,
     **options: Unpack[Options],
 ) -> SMCFit: ...
 
@@ -49,6 +52,7 @@ def fit(
     inputs: Any = ...,
     devices: int | None = ...,
     progress: bool | None = ...,
+    dtype: str = ...,
     **options: Unpack[Options],
 ) -> BayesianFit: ...
 
@@ -64,6 +68,7 @@ def fit(
     inputs: Any = ...,
     devices: int | None = ...,
     progress: bool | None = ...,
+    dtype: str = ...,
     **options: Unpack[Options],
 ) -> BootstrapFit: ...
 
@@ -79,6 +84,7 @@ def fit(
     inputs: Any = ...,
     devices: int | None = ...,
     progress: bool | None = ...,
+    dtype: str = ...,
     **options: Unpack[Options],
 ) -> PooledFit: ...
 
@@ -94,6 +100,7 @@ def fit(
     inputs: Any = ...,
     devices: int | None = ...,
     progress: bool | None = ...,
+    dtype: str = ...,
     **options: Unpack[Options],
 ) -> Fit: ...
 
@@ -109,6 +116,7 @@ def fit(
     inputs: Any = None,
     devices: int | None = None,
     progress: bool | None = None,
+    dtype: str = USUAL_DTYPE,
     **options: Unpack[Options],
 ) -> Fit | PooledFit:
     """Estimate a model on a series of returns.
@@ -127,6 +135,8 @@ def fit(
             the close of t; do not lag it. A model that reads no inputs ignores it.
         devices: How many devices a sampler's or a pool's work is spread over; by default all.
         progress: Show a bar during pooled training; by default, if stderr is a terminal.
+        dtype: "float32" makes the search of "mle" or "em" faster on a device with slow float64, and
+            is the default on a TPU. The fit's results are computed in float64 from its estimates.
         **options: The method's settings, such as `starts=` or `draws=`; or `bootstrap=N`.
 
     Returns:
@@ -148,6 +158,12 @@ def fit(
     pooled = isinstance(chosen.method, Pooled)
     if pooled:
         chosen.method.check(chosen.model)  # type: ignore[attr-defined]
+    searched_in = dtype_for_the_device(dtype)
+    if searched_in == dtype == "float32" and not isinstance(chosen.method, MLE):
+        raise InputError(
+            f"fit takes float32 for the methods mle and em, and not for {chosen.method.name}; "
+            "backtest and forecast take it for all"
+        )
     work = prepared([chosen], data, inputs, init, seed, many=pooled)
     ((sized, method, _),) = work.candidates
     if isinstance(method, Pooled):
@@ -161,7 +177,9 @@ def fit(
             return pooled_fit(panel)
         found: Fit = next(iter(panel.values()))
     else:
-        found = method.fit(sized, work.sample, Devices(devices))
+        found = method.fit(
+            sized, dataclasses.replace(work.sample, dtype=searched_in), Devices(devices)
+        )
     result = resamplable(found)
     if message := result.warning():
         warnings.warn(message, JaxriskWarning, stacklevel=3)

@@ -3,8 +3,6 @@
 import itertools
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -18,7 +16,7 @@ from jaxrisk.rolling.parts import Part
 from jaxrisk.rolling.plan import Block, Estimation
 from jaxrisk.rolling.programs import Task, forecast_steps
 from jaxrisk.rolling.stored_state import flattened
-from jaxrisk.runtime.batches import take, to_host, where
+from jaxrisk.runtime.batches import cast, take, to_host, where
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.status import Status
 
@@ -106,7 +104,7 @@ class BlockRun:
         settings = self._estimation.layout.settings
         kept = settings.method.model if isinstance(settings.method, Frozen) else None
         task = Task(
-            self._estimation.group.models[model] if kept is None else _cast(kept, settings.dtype),
+            self._estimation.group.models[model] if kept is None else cast(kept, settings.dtype),
             np.uint32(settings.seed),
             (steps.numbers * settings.refit_every).astype(np.int32),
             settings.request,
@@ -140,7 +138,3 @@ class BlockRun:
         }
         restart = {k: a[real][unfinished] for k, a in flattened(self._restart).items()}
         return Part(chains, seen, self._block.first_step, stop, unfinished, arrays, restart)
-
-
-def _cast(model: PyTree, dtype: str) -> PyTree:
-    return jax.tree.map(lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, model)

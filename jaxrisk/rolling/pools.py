@@ -25,7 +25,7 @@ from jaxrisk.models.core.training import Network
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.rolling.plan import Estimation, Source
-from jaxrisk.runtime.batches import CPU_LANES
+from jaxrisk.runtime.batches import CPU_LANES, cast
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.runtime.precision import WORKERS, precision
 from jaxrisk.status import Status
@@ -86,10 +86,7 @@ def _scheduled(
         try:
             # JAX's contexts do not pass from the thread that started this one.
             with precision(settings.dtype), jax.default_device(device), forms.forcing(form):
-                batch = jax.tree.map(
-                    lambda a: a.astype(settings.dtype) if a.dtype.kind == "f" else a,
-                    stacked(windows),
-                )
+                batch = cast(stacked(windows), settings.dtype)
                 return _kept(trainer, batch, held_dates(indexes, method.validation), folder)
         finally:
             idle.put(device)

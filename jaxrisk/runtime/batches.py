@@ -109,3 +109,8 @@ def where(mask: Any, chosen: PyTree, other: PyTree) -> PyTree:
         return library_of(mask, a, b).where(leading, a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def cast(tree: PyTree, dtype: str) -> PyTree:
+    """The tree with its floating-point arrays in this type."""
+    return jax.tree.map(lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, tree)

@@ -241,3 +241,16 @@ def test_tasks_in_lockstep_share_calls_and_errors_come_through(failing):
     else:
         with pytest.raises(ZeroDivisionError):
             in_lockstep(tasks, answer)
+
+
+@pytest.mark.parametrize("model", ["garch-norm", slow("ms2-garch-norm+gpd"), slow("dcc-ewma")])
+def test_a_fit_searches_in_float32_on_request(model, sp500):
+    data = sp500[-1000:]
+    data = data.to_frame().join(jaxrisk.load("nasdaq")) if "dcc" in model else data
+    single, double = (jaxrisk.fit(model, data, dtype=dtype) for dtype in ("float32", "float64"))
+    assert single.status == "ok"
+    assert single.loglik == pytest.approx(double.loglik, abs=0.05)
+    assert single.loglik != double.loglik
+    np.testing.assert_allclose(single.forecast()["var"], double.forecast()["var"], 0.01)
+    with pytest.raises(jaxrisk.InputError, match="float32 for the methods mle and em"):
+        jaxrisk.fit(model, data, "nuts", dtype="float32")

@@ -11,8 +11,9 @@ from jaxrisk.inference.results.fit import Fit, built_fit
 from jaxrisk.inference.results.sample import Sample
 from jaxrisk.inference.search.effort import USUAL_EM_ITERATIONS, Effort
 from jaxrisk.models import Model, core
-from jaxrisk.runtime.batches import take
+from jaxrisk.runtime.batches import cast, take
 from jaxrisk.runtime.devices import Devices
+from jaxrisk.runtime.precision import precision
 from jaxrisk.runtime.remembering import remembered
 
 if TYPE_CHECKING:
@@ -55,8 +56,11 @@ class MLE(Method):
         return maximum_likelihood(model, self.effort, workload)
 
     def fit(self, model: Model, sample: Sample, devices: Devices) -> Fit:
-        estimator = _for_one_fit(self, model, sample.returns.shape, sample.seed)
-        estimates = estimator.refit(Batch.alone(sample.padded_for(model)), None).first
+        window = sample.padded_for(model)
+        with precision(sample.dtype):
+            estimator = _for_one_fit(self, model, sample.returns.shape, sample.seed)
+            estimates = estimator.refit(Batch.alone(cast(window, sample.dtype)), None).first
+        estimates = cast(estimates, "float64")
         return built_fit(fit_class(model), model, sample, self.name, take(estimates, 0))
 
 

@@ -26,6 +26,7 @@ class Sample:
     init: str
     seed: int
     inputs: pd.DataFrame | None = None  # for a portfolio, with columns by input and asset
+    dtype: str = "float64"  # of the search for a maximum
 
     @functools.cached_property
     def window(self) -> Window:

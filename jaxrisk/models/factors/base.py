@@ -28,8 +28,8 @@ from jaxrisk_kernels.numerics import factors, markov
 RULES = ("mixture", "likeliest")
 MOST_FACTORS = 32
 LEAST_DRAWS, MOST_DRAWS = 100, 1_000_000
-# Beyond this many assets, one window's products fill a CPU's vectors and its cache.
 _ASSETS_ON_AN_ACCELERATOR = 2**15  # over all the lanes
+# Beyond this many assets, one window's products fill a CPU's vectors and its cache.
 _FEW_ASSETS = 16
 
 
