@@ -10,7 +10,7 @@ TEMPORARY_SUFFIX = ".writing"
 
 
 def flush_to_disk(path: Path) -> None:
-    """Some file systems tell only now that the disk is full."""
+    """Flush a file to the disk. Some file systems report a full disk only then."""
     with open(path, "rb+") as file:
         os.fsync(file.fileno())
 

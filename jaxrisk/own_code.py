@@ -84,7 +84,7 @@ def _changes() -> Iterator[tuple[str, Any]]:
 
 
 def _is_bookkeeping(name: str, value: Any) -> bool:
-    """Python adds submodules to their package, and caches to modules and classes."""
+    """Tell whether Python set this attribute itself, as it does submodules and caches."""
     caches = ("__warningregistry__", "__slotnames__", "__annotations__", "__annotations_cache__")
     return isinstance(value, types.ModuleType) or name in caches
 
@@ -103,7 +103,7 @@ def source_digest() -> str | None:
 
 @functools.cache
 def _read_sources() -> tuple[str, list[str]]:
-    """Without `pathlib`, whose objects would take longer than reading the files."""
+    """Return the source files' digest and paths. `pathlib` would be slower than the reading."""
     digest, sources = hashlib.sha256(), []
     for package in PACKAGES:
         for folder, folders, names in os.walk(importlib.import_module(package).__path__[0]):

@@ -14,7 +14,7 @@ from jaxrisk.window import Input, Window
 
 
 class SlidingWindows(eqx.Module):
-    """`returns` and `inputs` hold the series end to end, and each window is a start in them.
+    """Windows as starting positions in `returns` and `inputs`, which hold series end to end.
 
     Attributes:
         count: The real rows of each window, if they expand; otherwise None.

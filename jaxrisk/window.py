@@ -135,7 +135,7 @@ def inputs_from(window: Window, first: int) -> dict[str, Input] | None:
 
 
 def unit_window(shape: tuple[int, ...], input_names: Any = (), dtype: Any = float) -> Window:
-    """Stands for data of variance one, which is what the parameters' defaults are meant for."""
+    """Return a window that stands for data of variance one, which the defaults are meant for."""
     zero, one = jnp.zeros(shape, dtype), jnp.ones((), dtype)
     inputs = {name: Input(one[None], one, one) for name in input_names}
     return Window(zero[None], None, zero, zero + 1, "sample", inputs or None)

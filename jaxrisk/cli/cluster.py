@@ -19,7 +19,7 @@ _HEARTBEAT_SECONDS = int(os.environ.get("JAXRISK_HEARTBEAT_SECONDS", 30))
 
 @contextlib.contextmanager
 def joined(args: argparse.Namespace) -> Iterator[bool]:
-    """Yields whether this process is the one that reports."""
+    """Join any other processes for the block, and yield whether this one reports."""
     manual = (args.coordinator, args.processes, args.process_id)
     by_hand = any(value is not None for value in manual)
     if not (args.distributed or by_hand):

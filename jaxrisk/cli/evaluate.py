@@ -80,7 +80,7 @@ def _columns(table: "pd.DataFrame", args: argparse.Namespace) -> dict[str, str]:
 def _with_setting(
     forecasts: "pd.DataFrame", name: str, given: float | None, default: float
 ) -> "pd.DataFrame":
-    """A flag supplies a column that the file lacks, and picks rows by one that it has."""
+    """Apply a flag: add its column if the file lacks it, or else pick rows by its value."""
     if name not in forecasts:
         return forecasts.assign(**{name: default if given is None else given})
     if forecasts[name].isna().any():

@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Imports make many objects that last, and which no later collection need look at."""
+    """Pause garbage collection during imports, and exempt their lasting objects from it."""
     collecting = gc.isenabled()
     gc.disable()
     try:

@@ -107,7 +107,7 @@ def _write_json(found: "Tomorrow", file: IO[str]) -> None:
 
 
 def _write(found: "Tomorrow", out: Path) -> None:
-    """JSON holds both tables. Otherwise the contributions get a file beside the forecasts."""
+    """Write the forecasts and any contributions, in one JSON file or else in two files."""
     from jaxrisk.atomic import written_atomically
     from jaxrisk.data.export import write_csv
 

@@ -77,7 +77,7 @@ Examples: gjr-std  zero-ms2-egarch-sged  ms2-gas-sstd+gpd  ms2-gas-copula-t  ms2
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It has none."""
+    """Add nothing, as this command takes no arguments."""
 
 
 def run(args: argparse.Namespace) -> None:

@@ -151,7 +151,7 @@ def estimation_settings(args: argparse.Namespace) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def chosen_loops(form: str | None) -> Iterator[None]:
-    """Through the environment, so that JAX need not be imported yet."""
+    """Set the form of loops in the environment, so that JAX need not be imported yet."""
     before = dict(os.environ)
     if form := form or before.get(_LOOPS):
         os.environ[_LOOPS] = check_choice("form of loops", form, _LOOP_FORMS)

@@ -22,7 +22,7 @@ class Data(NamedTuple):
 def read_data(
     args: argparse.Namespace, names: Sequence[str], models: Sequence[str], many: bool
 ) -> Data:
-    """What a command's models need. The first says whether they are for a portfolio."""
+    """Read the data for a command's models. The first model says if it is a portfolio's."""
     from jaxrisk.models import as_model, core
     from jaxrisk.parameters.inputs import takes_inputs
     from jaxrisk.rolling.recommending import is_recommended

@@ -65,7 +65,7 @@ def _offered(table: Table, names: Sequence[str]) -> list[str]:
 
 
 def _distinctly_named(readings: list[Reading]) -> list[Reading]:
-    """A name that two sources share is prefixed with the file's, or else with its folder's."""
+    """Prefix each name that two sources share with its file's name, or else its folder's."""
     counts = Counter(quotes.name for reading in readings for quotes in reading.series)
     taken = Counter[str]()
 

@@ -51,7 +51,7 @@ def to_dates(index: pd.Index) -> pd.DatetimeIndex | None:
 
 
 def _in_local_time(values: pd.Index) -> pd.DatetimeIndex | None:
-    """Dates whose offsets from UTC differ, as summer's and winter's do, keep their own clocks."""
+    """Parse dates with differing UTC offsets, each in its local time; None if that fails."""
     try:
         each = [pd.to_datetime(value, format="ISO8601").tz_localize(None) for value in values]
     except (AttributeError, TypeError, ValueError):

@@ -114,7 +114,7 @@ def _by_day(first: Rows, second: Rows, may_lag: bool) -> tuple[pd.Index, pd.Inde
 
 
 def _in_zone_of_its_midnight(rows: Rows, other: Rows) -> Rows:
-    """Midnights that were converted from the other data's zone go back to it."""
+    """Convert midnights back to the other data's zone, if that is where they came from."""
     converted = rows.index.tz_convert(other.index.tz)
     is_copy = _hours(rows.index).any() and not _hours(converted).any()
     return rows._replace(index=converted) if is_copy and not _hours(other.index).any() else rows
@@ -147,7 +147,7 @@ def _check_clock(rows: Rows, days: pd.Index, other: str, other_days: pd.Index) -
 
 
 def _keeps_another_zones_time(dates: pd.DatetimeIndex) -> bool:
-    """A market's own close stays at its hour when the clocks change, and a converted one moves."""
+    """Tell whether the times stay fixed in UTC when clocks change, as converted ones do."""
     if dates.tz is None:
         return False
     local, in_utc = _hours(dates), _hours(dates.tz_convert("UTC"))
@@ -156,7 +156,7 @@ def _keeps_another_zones_time(dates: pd.DatetimeIndex) -> bool:
 
 
 def _has_the_same_holidays(days: pd.Index, moved: pd.Index) -> bool:
-    """Markets that trade on other weekdays have other holidays too, unlike a shifted copy."""
+    """Tell whether two calendars share their holidays, as a shifted copy would."""
     start, end = max(days.min(), moved.min()), min(days.max(), moved.max())
     own, other = (each[(each >= start) & (each <= end)].sort_values() for each in (days, moved))
     if len(own) < 2 or not own.equals(other):

@@ -14,7 +14,10 @@ SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semico
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """`None` means "work it out from the file". `read` and `read_inputs` document the fields."""
+    """The settings for reading a file. `None` means "work it out from the file".
+
+    `read` and `read_inputs` document the fields.
+    """
 
     returns: bool | None = None
     start: object = None

@@ -79,7 +79,10 @@ def _quotes(table: Table, choice: Choice) -> Quotes:
 def read_choices(
     source: str, table: Table, choices: list[Choice], *, skip_bad: bool = False
 ) -> Reading:
-    """With `skip_bad`, a series that cannot be read is left out with a warning, if others can."""
+    """Read the chosen series.
+
+    With `skip_bad`, a series that cannot be read is left out with a warning, if others can.
+    """
     found, errors = [], []
     for choice in choices:
         try:

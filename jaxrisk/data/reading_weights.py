@@ -240,7 +240,7 @@ def _by_asset(positions: Positions, values: np.ndarray) -> pd.Series | pd.DataFr
 
 
 def _with_absent_assets(weights: pd.DataFrame, sums: pd.Series) -> pd.DataFrame:
-    """Where each date lists a whole portfolio, an asset that it omits is not held."""
+    """Give an omitted asset a weight of zero, if each date lists a whole portfolio."""
     absent = weights.isna()
     if not absent.to_numpy().any():
         return weights

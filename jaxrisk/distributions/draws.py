@@ -60,7 +60,7 @@ class MixtureOfDraws(Law):
         return jnp.sqrt(self._each(lambda law: law.spread**2 + (law.mean - mean) ** 2).mean(axis=0))
 
     def portfolio(self, weights: Array, key: PRNGKeyArray, paths: int) -> Law:
-        """For laws of several series: the pooled law of a portfolio's return."""
+        """Return the pooled law of a portfolio's return, for laws of several series."""
         each = max(paths // self.size, 100)
         laws = eqx.filter_vmap(lambda law, key: law.portfolio(weights, key, each))
         return MixtureOfDraws(laws(self.laws, jax.random.split(key, self.size)), self.size)

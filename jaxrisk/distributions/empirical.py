@@ -9,7 +9,7 @@ from jaxrisk.parameters.constraints import given
 
 
 class Empirical(Law):
-    """The first `count` of `values`, equally likely. It has no density.
+    """The law in which the first `count` of `values` are equally likely. It has no density.
 
     Quantiles interpolate linearly between order statistics, as NumPy's do by default, and ES is
     the mean of the values at or beyond the quantile.

@@ -118,7 +118,10 @@ class GeneralisedLogistic(_ThreeParameters):
 
 
 class Wakeby(MaximumLaw):
-    """At survival s: location + alpha (1 - s^beta) / beta - gamma (1 - s^-delta) / delta."""
+    """The Wakeby law, which is defined by its quantiles.
+
+    At survival s: location + alpha (1 - s^beta) / beta - gamma (1 - s^-delta) / delta.
+    """
 
     location: Value
     alpha: Value
@@ -189,7 +192,10 @@ class GPD(ExceedanceLaw):
 
 
 class BiExponential(ExceedanceLaw):
-    """The hazard is 1 / `near_scale` from the threshold to `break_point`, then 1 / `far_scale`."""
+    """A law of exceedances that is made of two exponential pieces.
+
+    The hazard is 1 / `near_scale` from the threshold to `break_point`, then 1 / `far_scale`.
+    """
 
     break_point: Value
     near_scale: Value
@@ -247,7 +253,7 @@ class LogPearson(ExceedanceLaw):
         return jnp.maximum(jnp.exp(origin + slope * jnp.exp(log_variate)), self.threshold)
 
     def _oriented(self, probability: Value) -> Value:
-        """A negative skewness turns the gamma law round."""
+        """Return `probability`, or its complement if a negative skewness mirrors the law."""
         return jnp.where(self.log_skewness > 0, probability, 1 - probability)
 
     @property

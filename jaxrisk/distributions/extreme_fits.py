@@ -35,7 +35,10 @@ _LEAST_SKEWNESS = 0.05
 
 
 class Extremes(NamedTuple):
-    """The first `count` of `losses`. L-moments and the bi-exponential need the largest first."""
+    """A padded sample of extremes: the first `count` of `losses`.
+
+    L-moments and the bi-exponential need the largest first.
+    """
 
     losses: Float[Array, " size"]
     count: int | Int[Array, ""]  # type: ignore[assignment]
@@ -88,7 +91,10 @@ def gev_by_likelihood(sample: Extremes) -> GEV:
 
 
 def biexponential_by_likelihood(sample: Extremes) -> BiExponential:
-    """For a given break the scales are closed forms, and the best break is at an observation."""
+    """Fit the bi-exponential law by maximum likelihood.
+
+    For a given break the scales are closed forms, and the best break is at an observation.
+    """
     excesses = sample.excesses
     larger = jnp.arange(len(excesses), dtype=excesses.dtype)
     far_total = jnp.cumsum(excesses) - (larger + 1) * excesses
@@ -106,7 +112,7 @@ def biexponential_by_likelihood(sample: Extremes) -> BiExponential:
 
 
 def gpd_by_moments(sample: Extremes) -> GPD:
-    """With the threshold as the known lower bound."""
+    """Fit the GPD by L-moments, with the threshold as the known lower bound."""
     l1, l2 = l_moments(sample.excesses, sample.count, 2)
     shape = 2 - l1 / l2
     return GPD(jnp.asarray(sample.threshold), (1 - shape) * l1, shape)
@@ -144,7 +150,10 @@ def logistic_by_moments(sample: Extremes) -> GeneralisedLogistic:
 
 
 def log_pearson_by_moments(sample: Extremes) -> LogPearson:
-    """The gamma law's order is Hosking and Wallis's (1997) rational function of the L-skewness."""
+    """Fit the log-Pearson law by L-moments.
+
+    The gamma law's order is Hosking and Wallis's (1997) rational function of the L-skewness.
+    """
     l1, l2, l3 = l_moments(jnp.log(sample.losses), sample.count, 3)
     lean = jnp.abs(l3 / l2)
     z = 3 * math.pi * lean**2
@@ -159,7 +168,7 @@ def log_pearson_by_moments(sample: Extremes) -> LogPearson:
 
 
 def wakeby_by_moments(sample: Extremes) -> Wakeby:
-    """If no Wakeby law has the five L-moments, the GPD with three of them: alpha = beta = 0."""
+    """Fit the Wakeby law by five L-moments; failing that, the GPD (alpha = beta = 0) by three."""
     l1, l2, *higher = l_moments(sample.losses, sample.count, 5)
     t3, t4, t5 = (moment / l2 for moment in higher)
     n1, n2, n3 = 3 - 25 * t3 + 32 * t4, -3 + 5 * t3 + 8 * t4, 3 + 5 * t3 + 2 * t4

@@ -53,7 +53,7 @@ class FactorNormal(eqx.Module):
 
 
 class FullNormal(FactorNormal):
-    """With no specific noise: `exposures` is the Cholesky factor of the covariance."""
+    """A normal law without specific noise: `exposures` is the covariance's Cholesky factor."""
 
     def logpdf(self, y: Vector) -> Scalar:
         shocks = jax.scipy.linalg.solve_triangular(self.exposures, y - self.mean, lower=True)
@@ -103,7 +103,7 @@ class NormalMixture(eqx.Module):
         return laws[0] if len(laws) == 1 else Mixture(self.weights, laws)
 
     def simulation(self, key: PRNGKeyArray, paths: int) -> Simulation:
-        """With `draws`, the outcomes behind `portfolio`."""
+        """Simulate the assets' returns. With `draws`, these are the outcomes behind `portfolio`."""
 
         def draw(key: PRNGKeyArray, count: int) -> Float[Array, "path asset"]:
             chosen, shocks = self._draw(key, (count,))

@@ -36,7 +36,7 @@ class HistoricalLaw(eqx.Module):
         return self.mean + self.spread * self.shocks[jax.random.randint(key, (), 0, self.count)]
 
     def simulation(self, key: PRNGKeyArray, paths: int) -> Simulation:
-        """Every day once, so nothing is random."""
+        """Return each past day once as an outcome, so nothing is random."""
         return dataclasses.replace(
             Simulation.of(self.mean + self.spread * self.shocks), law=self._scenarios
         )

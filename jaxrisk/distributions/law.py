@@ -86,12 +86,12 @@ class Law(eqx.Module):
 
     @property
     def mean(self) -> Scalar | float:
-        """Zero for a law of shocks."""
+        """The law's mean, which is zero for a law of shocks."""
         return 0.0
 
     @property
     def variance(self) -> Scalar | float:
-        """One for a law of shocks that has a variance."""
+        """The law's variance, which is one for a law of shocks that has a variance."""
         return 1.0
 
     @property

@@ -78,7 +78,7 @@ class Mixture(Law):
 
 
 def _slopes_in_weights(law: Mixture, draws: Value) -> tuple[Value, ...]:
-    """The last component takes up the change in each of the other weights."""
+    """Return the draws' slopes in each weight but the last, which takes up the change."""
     *others, last = (component.cdf(draws) for component in law.components)
     density = law.pdf(draws)
     return tuple((last - other) / density for other in others)

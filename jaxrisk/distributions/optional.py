@@ -11,7 +11,10 @@ Nodes = Float[Array, " node"]
 
 @runtime_checkable
 class NeedsNoVariance(Protocol):
-    """GARCH-type models hold such a law to strict stationarity, not to a finite variance."""
+    """A law of shocks that need not have a variance.
+
+    GARCH-type models hold such a law to strict stationarity, not to a finite variance.
+    """
 
     def log_moment_rule(self) -> tuple[Nodes, Nodes]:
         """Quadrature nodes and weights, for means such as E log(b + a z^2)."""

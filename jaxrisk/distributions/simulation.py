@@ -19,7 +19,7 @@ _LEAST_BATCH = 128
 
 @dataclasses.dataclass(frozen=True)
 class Simulation:
-    """`batch(i)` gives the same outcomes whenever it is called.
+    """Simulated outcomes in batches. `batch(i)` gives the same ones whenever it is called.
 
     Attributes:
         paths: How many outcomes count. The last batch may have more.
@@ -43,7 +43,7 @@ class Simulation:
         paths: int,
         assets: int,
     ) -> Self:
-        """`draw(key, count)` gives that many outcomes."""
+        """Build a simulation from `draw(key, count)`, which gives `count` outcomes."""
         batches = -(-paths // max(_BATCH_RETURNS // assets, _LEAST_BATCH))
         size = -(-paths // batches)
         return cls(lambda number: draw(jax.random.fold_in(key, number), size), batches, paths)
@@ -52,7 +52,7 @@ class Simulation:
         return dataclasses.replace(self, batch=lambda number: function(self.batch(number)))
 
     def outcomes(self) -> Outcomes:
-        """All of them at once."""
+        """Return the outcomes of all the batches as one array."""
         if self.batches == 1:
             return self.batch(jnp.int32(0))
         parts = jnp.moveaxis(jax.lax.map(self.batch, jnp.arange(self.batches)), 0, -3)

@@ -57,7 +57,7 @@ class Growth(NamedTuple):
         return weights, size, jnp.where(z < 0, size, 0)
 
     def _bound_without_beta(self, name: str, down: Scalar, log_size: Scalar) -> Scalar:
-        """In closed form, since the logarithm of slope |z|^power is a sum."""
+        """Return a coefficient's upper bound where beta is zero, which has a closed form."""
         room = -self.power * log_size - _LOG_GROWTH_MARGIN
         if name == "gamma":
             room = (room - (1 - down) * jnp.log(self.alpha + 1e-12)) / down

@@ -31,7 +31,7 @@ def inverse_reach(law: Any) -> Float[Array, " 2"]:
 
 @inverse_reach.def_jvp
 def _inverse_reach_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """A density does not tell how its ends move, so central differences do."""
+    """Differentiate `inverse_reach` by central differences, as a density cannot give that."""
     (law,), found = primals, inverse_reach(*primals)
     leaves, tree = jax.tree.flatten(law)
     moves, total = tree.flatten_up_to(tangents[0]), jnp.zeros_like(found)

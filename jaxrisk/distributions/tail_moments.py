@@ -11,7 +11,10 @@ Vector = Float[Array, " asset"]
 
 
 class TailMoments(NamedTuple):
-    """None is divided by a probability, so a mixture's are the mean of its components'."""
+    """The assets' moments at and beyond a value of the portfolio's return.
+
+    None is divided by a probability, so a mixture's are the mean of its components'.
+    """
 
     density: Scalar  # of the portfolio's return at the value
     at: Vector  # that density, times the assets' mean returns given the value
@@ -21,7 +24,7 @@ class TailMoments(NamedTuple):
 def linear_tail_moments(
     shock: Law, mean: Vector, covariance: Vector, weights: Vector, value: Scalar, upper: bool
 ) -> TailMoments:
-    """For a normal or t vector, whose conditional means are linear in the portfolio's return.
+    """Return the tail moments of a normal or t vector, whose conditional means are linear.
 
     `covariance` is that of each asset with the portfolio, and `shock` must be symmetric.
     """

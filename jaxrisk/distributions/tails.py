@@ -87,7 +87,7 @@ class Tail:
 
     @classmethod
     def of(cls, given: "str | Tail") -> "Tail":
-        """From a name: the family, a threshold in percent or a block size, `lm` for L-moments."""
+        """Parse a tail's name: family, threshold in percent or block size, `lm` for L-moments."""
         if isinstance(given, Tail):
             return given
         if not isinstance(given, str):

@@ -71,7 +71,10 @@ def _signed_root(hits: Hits) -> np.ndarray:
 
 
 def _null_ratios(n: int, level: float) -> np.ndarray:
-    """Whole days are not a continuous law, so the ratio's signed root drifts as the root of n."""
+    """Return simulated likelihood ratios under a correct model, adjusted to `n` days.
+
+    Whole days are not a continuous law, so the ratio's signed root drifts as the root of n.
+    """
     length = simulated_length(n, level)
     roots = null_draws(_signed_root, length, level)
     return (roots + roots.sum() / max(roots.size, 1) * (math.sqrt(n / length) - 1)) ** 2

@@ -16,7 +16,7 @@ _ORTHOGONAL_DAYS = 100
 
 
 def _lag_products(hits: Hits, lags: int) -> np.ndarray:
-    """For lags i and j from 0, and each sequence: the regression's days on which both are hits."""
+    """Count the days on which lags i and j are both hits, for each sequence and pair of lags."""
     near, far = hits.pairs_within(lags)
     apart = hits.day[far] - hits.day[near]
     products = np.empty((lags + 1, lags + 1, hits.sequences))
@@ -85,7 +85,7 @@ class _NullRegression:
         return self.explained + np.einsum("sei,sei->s", gain, weights)
 
     def explained_with_like(self, basis: list[np.ndarray]) -> np.ndarray:
-        """The same for long regressors of another length, of which only the values then matter."""
+        """Approximate `explained_with` for long regressors of another length, by their values."""
         lags, n = len(self.slopes), self.hits.shape[1]
         if not basis:
             return self.explained

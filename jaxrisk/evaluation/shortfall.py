@@ -11,7 +11,7 @@ FEWEST_BOOTSTRAP_HITS = 5
 
 
 def _t_statistic(values: np.ndarray) -> np.ndarray:
-    """Along the last axis; NaN where the values are all equal."""
+    """Return the t statistic of the mean along the last axis; NaN if all values are equal."""
     n = values.shape[-1]
     mean = values.sum(axis=-1) / n
     squares = ((values - mean[..., None]) ** 2).sum(axis=-1)

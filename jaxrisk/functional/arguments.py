@@ -59,7 +59,7 @@ def columns_for(model: Model, inputs: Any) -> dict[str, Array]:
 
 
 def _check_values(model: Model, y: Any) -> None:
-    """Traced returns cannot be checked. A bad one gives NaN, and a status."""
+    """Refuse returns that are not finite. Traced ones pass, and give NaN and a status."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y)):
         return
     values = np.asarray(y, float)

@@ -48,7 +48,7 @@ def _varying(arrays: PyTree, axes: frozenset[str]) -> PyTree:
 
 
 def _unchecked(arrays: PyTree, function: Callable, axes: frozenset[str]) -> PyTree:
-    """An inner `shard_map` over no axes turns the check off."""
+    """Call `function` inside a `shard_map` over no axes, which turns the check off."""
     others = []
 
     def on_device(arrays: PyTree) -> PyTree:

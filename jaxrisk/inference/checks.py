@@ -44,7 +44,7 @@ def _has_other_form(model: Model) -> bool:
 
 
 def check_assets(table: pd.DataFrame, joint: bool) -> None:
-    """If a `joint` density is estimated, no column may be constant or a copy of another."""
+    """Refuse a lone series, and for a `joint` density any constant or duplicated column."""
     if table.shape[1] < 2:
         raise InputError(f"a portfolio model needs at least two series; got {table.shape[1]}")
     for _, column in table.items() if joint else ():
@@ -64,7 +64,7 @@ def check_assets(table: pd.DataFrame, joint: bool) -> None:
 
 
 def check_fixed(model: Model, values: np.ndarray, inputs: pd.DataFrame | None = None) -> None:
-    """Fixed values must be admissible, with each other and at the scale of the data."""
+    """Refuse fixed values that are not admissible together, or at the scale of the data."""
     if core.takes_gaps(model):
         # The asset whose variance is the median stands for all.
         spreads = pd.DataFrame(values).std()

@@ -48,7 +48,7 @@ class Workload:
 
     @property
     def has_few_chains(self) -> bool:
-        """Too few to keep a CPU's usual lanes busy, while each waits for its slowest job."""
+        """Whether the chains are too few to keep a CPU's usual lanes busy."""
         usual = self.devices.platform == "cpu" and not self.devices.most_lanes
         return usual and self.spacing is not None and self.rows <= CPU_LANES
 
@@ -100,7 +100,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, windows: PyTree, active: np.ndarray, positions: np.ndarray) -> Self:
-        """One step, with a window for each chain."""
+        """Build a batch of one step, with a window for each chain."""
         return cls(windows, active[:, None], np.ones(len(active), int), positions[:, None])
 
     @classmethod

@@ -204,7 +204,7 @@ class ExtremeFit:
         return pd.DataFrame(np.linalg.inv(self._information(names)), names, names)
 
     def _information(self, names: list[str]) -> np.ndarray:
-        """By central differences, which are good to six digits and compile at once."""
+        """Return the observed information by central differences, good to six digits."""
         steps = _STEP * np.where(np.array(names) == "shape", 1, self.params["scale"])
         moves, signs = np.diag(steps), np.array([1, -1])
         offsets = np.einsum("a,ik->aik", signs, moves)[:, None, :, None]

@@ -159,7 +159,7 @@ def _split(spec: Any) -> tuple[Model, str | Method | None]:
 
 
 def _named(name: str) -> Model:
-    """The arrays are copies, since the model goes to the user as a fit's template."""
+    """Return the model of a name, with copied arrays since the user gets it as a template."""
     return jax.tree.map(copy.copy, _parsed(name))
 
 

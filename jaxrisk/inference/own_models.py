@@ -142,7 +142,7 @@ def holding_idle_leaves(model: Model, window: Window) -> Model:
 
 
 def _held(model: Model, leaf: Leaf) -> Model:
-    """The innermost model that owns the leaf lists it, so that every stage keeps it fixed."""
+    """Fix a leaf in the innermost model that owns it, so that every stage keeps it fixed."""
     paths = (leaf.path[:depth] for depth in reversed(range(len(leaf.path))))
     path = next(path for path in paths if isinstance(follow(model, path), Restricted))
     owner = follow(model, path)

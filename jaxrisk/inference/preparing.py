@@ -155,7 +155,10 @@ def _note_thin(samples: Mapping[str, Sample], days: int | None) -> None:
 
 
 def _vetted(candidates: Sequence[Candidate], models: list[Model], sample: Sample) -> list[Model]:
-    """A sampler may move a parameter that has no gradient, and an optimiser should not."""
+    """Check users' models on the sample, and fix the parameters that have no gradient.
+
+    They stay free for a sampler, which can move them without one.
+    """
     if is_own_code(jax.tree.structure(models)):
         return models
     for model in models:

@@ -174,7 +174,10 @@ def _another_model(content: dict[str, Any], why: str) -> InputError:
 
 
 def _difference(content: dict[str, Any], model: Model) -> str | None:
-    """Formats 1 and 2 hold no structure, so their fits are known by their numbers alone."""
+    """Say how the model differs from the stored definition; None if it does not.
+
+    Formats 1 and 2 hold no structure, so their fits are known by their numbers alone.
+    """
     if not content.get("definition"):
         return None
     columns, stored = list(content["returns"]), json.loads(content["definition"])
@@ -183,7 +186,7 @@ def _difference(content: dict[str, Any], model: Model) -> str | None:
 
 
 def _check_numbers(content: dict[str, Any], fit: Fit) -> None:
-    """The model must give its stored likelihood again, and the same tail if it has one."""
+    """Refuse a model that does not reproduce its stored likelihood, and any stored tail."""
     stage, loglik = fit.estimated_stage, content["loglik"]
     if posterior := content.get("posterior"):
         first = np.array([posterior["draws"][name][0] for name in fit._space.names], float)

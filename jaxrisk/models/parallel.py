@@ -29,7 +29,7 @@ def has_parallel_form(model: Model) -> bool:
 
 
 def parallel_loglik(model: Model, window: Window) -> Scalar:
-    """Equal to `model.loglik(window)` but for rounding, for a model that `has_parallel_form`."""
+    """Compute `model.loglik(window)` in parallel over time, if the model `has_parallel_form`."""
     mu, inner, regimes = _parts(model)
     residuals, skipped = window.shifted(jnp.asarray(mu)), core.conditioning(model, window.init)
     terms = jnp.stack([_log_densities(regime, residuals) for regime in regimes], axis=1)[skipped:]  # type: ignore[arg-type]

@@ -73,7 +73,7 @@ class Constraint(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Real(Constraint):
-    """No bounds. For a network's weights; a likelihood is safer with an `Interval`.
+    """An unbounded parameter, such as a network's weight. A likelihood is safer with `Interval`.
 
     Example:
         >>> weights = param([0.0, 0.0, 0.0], Real())

@@ -41,7 +41,10 @@ class Correlations(Constraint):
 
 
 def _sample_coordinates(window: Window) -> Value:
-    """Shrunk by one row's worth, which keeps the matrix definite. One row gives the identity."""
+    """Return the coordinates of the window's correlations.
+
+    They are shrunk by one row's worth, which keeps the matrix definite. One row gives the identity.
+    """
     values = jnp.asarray(window.values)
     products = values.T @ values
     scale = jnp.sqrt(jnp.diagonal(products) + 1e-12)

@@ -29,7 +29,7 @@ class Frozen:
         return cls(tree, tuple(_frozen(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """By value: a module's tree holds a marker whose identity pickle would lose."""
+        """Pickle by value, as a module's tree holds a marker whose identity would be lost."""
         return type(self).of, (self.thawed(),)
 
     def structure_parts(self) -> PyTree:

@@ -46,7 +46,7 @@ class Leaf:
         ]
 
     def element_groups(self) -> list[int]:
-        """Results list the elements of a lower group first, and otherwise in the leaves' order."""
+        """Return each element's group. Results list lower groups first."""
         return [0] * math.prod(self.shape)
 
 

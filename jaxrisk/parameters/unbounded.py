@@ -20,7 +20,7 @@ _MARGIN = 1e-6
 
 
 class Unconstrained(eqx.Module):
-    """`values` holds an array for each free parameter, by name. The rest of the model is static."""
+    """A model's free parameters as unbounded arrays, by name in `values`. The rest is static."""
 
     values: dict[str, Float[Array, "..."]]
     form: Frozen = eqx.field(static=True, repr=False)

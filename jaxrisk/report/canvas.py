@@ -76,7 +76,7 @@ def panels(ax: Axes | Sequence[Axes] | np.ndarray | None, count: int) -> np.ndar
 
 
 def legend(ax: Axes, columns: int = 6) -> None:
-    """Above the axes on the right, where it hides no data; a long one lifts the title."""
+    """Put the legend above the axes, where it hides no data. A long one lifts the title."""
     labels = ax.get_legend_handles_labels()[1]
     if not labels:
         return
@@ -96,7 +96,7 @@ def legend(ax: Axes, columns: int = 6) -> None:
 
 
 def title(ax: Axes, *parts: object) -> None:
-    """Call after `legend`, so that the title clears it."""
+    """Set the title above any legend, so call this after `legend`."""
     box = ax.get_legend()
     height = 0.0 if box is None else box.get_window_extent().height * 72 / ax.figure.dpi
     text = ", ".join(plain(part) for part in parts if part is not None)
@@ -146,7 +146,7 @@ def extremes(values: np.ndarray) -> np.ndarray:
 
 
 def line(ax: Axes, values: pd.Series, **style: Any) -> None:
-    """A path through time. A long one is thinned to what a screen could show of it."""
+    """Draw a path through time, thinned to what a screen could show of it."""
     y = finite(values)
     kept = extremes(y)
     style = {"linewidth": 0.9, "marker": "o" if len(y) == 1 else None} | style

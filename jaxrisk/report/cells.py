@@ -66,7 +66,7 @@ def count(value: Any) -> Cell:
 
 
 def number(value: Any) -> Cell:
-    """Four significant digits, since returns may be in any unit."""
+    """Format a number to four significant digits, since returns may be in any unit."""
     if math.isfinite(value) and 1000 <= abs(value) < 1e15:
         return Cell(f"{value:,.0f}")
     return Cell(f"{value:#.4g}")

@@ -60,7 +60,10 @@ def chosen_models(results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _needing_attention(run: Run, results: pd.DataFrame) -> pd.DataFrame:
-    """At the lowest horizon and level. A doubtful next forecast comes first, then a red light."""
+    """List the series that need attention, at the lowest horizon and level.
+
+    A doubtful next forecast comes first, then a red light.
+    """
     lowest = results[["horizon", "level"]].eq(results[["horizon", "level"]].min()).all(axis=1)
     latest = run.latest().reindex(columns=[*KEYS, "var", "es", "status"])
     rows = chosen_models(results[lowest]).merge(latest, on=KEYS, how="left")
@@ -115,7 +118,7 @@ def _pieces(run: Run, series: str, size: int) -> Iterator[pd.DataFrame]:
 
 
 def _choose_loss(summary: pd.DataFrame) -> str:
-    """FZ0 judges ES too, but cannot score an ES that is infinite or a gain."""
+    """Choose the FZ0 loss, unless an ES is infinite or a gain; then the quantile loss."""
     scored = summary[summary["n"] > 0]
     return "fz0" if np.isfinite(scored["fz0"]).all() else "quantile_loss"
 

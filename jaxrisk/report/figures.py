@@ -46,7 +46,7 @@ class Image(NamedTuple):
 
 @contextlib.contextmanager
 def _own_style() -> Iterator[None]:
-    """The caller's settings, such as a dark style or TeX, neither apply nor change."""
+    """Draw in the report's own style, without using or changing the caller's settings."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         matplotlib.rcdefaults()
@@ -55,7 +55,7 @@ def _own_style() -> Iterator[None]:
 
 
 def _grid(rows: int, columns: int, height: float, top: float = 0.55) -> np.ndarray:
-    """Margins are fixed, in inches: a layout engine would double the time of drawing."""
+    """Make a grid of axes with fixed margins, as a layout engine would double the time."""
     below = 0.5
     total = rows * (height + top + below)
     spacing = {
@@ -93,7 +93,7 @@ def _image(description: str, axes: np.ndarray) -> Image:
 
 
 def series_images(run: Run, evidence: Evidence, series: str) -> list[Image]:
-    """At the lowest horizon and level, for the chosen model and the best of the others."""
+    """Draw a series' figures at the lowest horizon and level, for its leading models."""
     horizon, level = min(run.settings["horizons"]), min(run.settings["levels"])
     results = evidence.results[evidence.results["series"] == series]
     contest = results[(results["horizon"] == horizon) & (results["level"] == level)]

@@ -64,7 +64,7 @@ def is_fit(source: Any) -> bool:
 
 
 def is_instance(source: Any, module: str, name: str) -> bool:
-    """Without importing the module, and JAX with it: no instance exists until someone else has."""
+    """Test for an instance of a module's class, without importing the module and JAX."""
     return module in sys.modules and isinstance(source, getattr(sys.modules[module], name))
 
 

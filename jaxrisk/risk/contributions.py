@@ -38,7 +38,7 @@ def contributions(
     x: core.Inputs = None,
     smooth: bool = True,
 ) -> Parts:
-    """From the same draws as the forecast, so that they add up to it."""
+    """Return each asset's part of VaR and ES, from the forecast's own draws so they add up."""
     if not (share := core.virtual_share(model)):
         return _of_joint_law(model, state, weights, request, key, x, smooth)
     given = (state.history, weights, request.compound)
@@ -86,7 +86,10 @@ def _exact(law: object, weights: Array, var: Float[Array, " level"], request: Re
 
 
 def _simulated(simulation: Simulation, weights: Array, request: Request, smooth: bool) -> Parts:
-    """The measures are weighted sums of the portfolio's outcomes, and so of each asset's."""
+    """Return each asset's part of the measures, from simulated outcomes.
+
+    The measures are weighted sums of the portfolio's outcomes, and so of each asset's.
+    """
 
     def shares(totals: Float[Array, " path"]) -> Float[Array, "measure path"]:
         def measures(totals: Array) -> Array:

@@ -71,7 +71,9 @@ def yardsticks(
     expanding: bool = False,
     by_asset: bool = False,
 ) -> Yardsticks:
-    """For a portfolio they bound what its parts could do together, whatever their correlation.
+    """Measure each origin's window, to judge the forecasts against.
+
+    A portfolio's yardsticks bound what its parts could do together, whatever their correlation.
 
     The first origin is the end of the first window. `weights` has a row for each return.
     `by_asset` is for a model in which a bad column, or one with gaps, spoils no other.

@@ -79,7 +79,7 @@ def longer_simulation(
 
 
 def _is_simulated(law: Law | None) -> TypeGuard[Empirical]:
-    """A portfolio's law with a `count` is made of past days, which are not a user's to add to."""
+    """Tell whether the law is made of simulated draws. One with a `count` holds past days."""
     return isinstance(law, Empirical) and law.count is None
 
 

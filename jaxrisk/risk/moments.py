@@ -25,7 +25,10 @@ Daily = Float[Array, " day"]
 
 
 class Days(NamedTuple):
-    """Each return is its mean, plus `response[k]` times the shock of k days before."""
+    """The moments of the days to come.
+
+    Each return is its mean, plus `response[k]` times the shock of k days before.
+    """
 
     means: Daily
     variances: Daily  # of the shocks, which are uncorrelated
@@ -39,7 +42,7 @@ def sum_moments(
     totals: Float[Array, "horizon path"],
     first: Float[Array, " path"] | None,
 ) -> dict[str, Float[Array, " horizon"]]:
-    """In closed form where there is one, and else from the simulated `totals`.
+    """Return the sums' means and volatilities, in closed form or from simulated `totals`.
 
     `first` holds the paths' first returns, or None for a portfolio.
     """
@@ -72,7 +75,7 @@ def _uncorrelated(mean: Any, variances: Daily) -> Days:
 
 
 def _of_standard_shocks(model: Any, variances: Daily) -> Days:
-    """The recursions below hold for shocks of mean zero and variance one; NaN marks others."""
+    """Build the days from `variances`, or from NaN unless shocks have mean 0 and variance 1."""
     standard = (jnp.abs(model.law.mean) < 1e-9) & (jnp.abs(model.law.variance - 1) < 1e-9)
     return _uncorrelated(0.0, jnp.where(standard, variances, jnp.nan))
 
@@ -95,7 +98,7 @@ def _garch(model: GARCH | GJR, state: State, count: int) -> Days | None:
 
 
 def _tgarch(model: TGARCH, state: State, count: int) -> Days | None:
-    """s' = omega + g s, where the growth g is independent of s."""
+    """Return TGARCH's daily moments from s' = omega + g s, with g independent of s."""
     if isinstance(model.law, NeedsNoVariance):
         return None
     omega, growth, square_growth = model.omega, model.persistence, model.mean_square_growth

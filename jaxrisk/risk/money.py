@@ -43,7 +43,10 @@ class _Values(Holding):
         return values / self.unit
 
     def _held(self, sizes: pd.Series, returns: pd.DataFrame, first_origin: int) -> np.ndarray:
-        """Lots of one asset add up. Each date lists the whole book, and holds until the next."""
+        """Return the holdings on each date.
+
+        Lots of one asset add up. Each date lists the whole book, and holds until the next.
+        """
         lines = self.book.lines
         if "date" in lines:
             table: Any = sizes.groupby([lines["date"], lines["asset"]]).sum().unstack(fill_value=0)

@@ -44,7 +44,7 @@ Outlooks = dict[str, Outlook]
 
 
 def outlooks(window: Window) -> Outlooks:
-    """After the window's last date."""
+    """Return each input's outlook after the window's last date."""
     return {
         name: _outlook(x, window) if x.values.ndim == 1 else _by_asset(x, window)
         for name, x in (window.inputs or {}).items()
@@ -61,7 +61,7 @@ def _by_asset(x: Input, window: Window) -> Outlook:
 
 
 def after(known: Outlooks, x: Row | None) -> Outlooks:
-    """An asset that has no value on the date keeps its outlook."""
+    """Update the outlooks with a date's inputs. An asset without a value keeps its own."""
     row = x or {}
     return {n: where(jnp.isnan(row[n]), o, o.after(row[n])) for n, o in known.items()}
 

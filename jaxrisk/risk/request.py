@@ -58,7 +58,7 @@ class Request:
         )
 
     def describe(self) -> dict[str, Any]:
-        """Without the settings for portfolios that are not in use, which older runs lack."""
+        """Return the settings in use. Older runs lack the unused ones for portfolios."""
         return {name: value for name, value in dataclasses.asdict(self).items() if value}
 
     def check_for_one_series(self) -> None:

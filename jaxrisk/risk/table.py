@@ -65,7 +65,7 @@ _one_law, _many_laws = compiled(_one_day_at, brief=True), compiled(_one_day_at)
 def _tomorrow(
     model: Model, state: State, weights: np.ndarray | None, request: Request, key: PRNGKeyArray
 ) -> dict[str, np.ndarray]:
-    """For one series the levels are data, so that other levels need no new program."""
+    """Forecast one day. For one series the levels are data, so others need no new program."""
     if weights is not None or not core.has_law(model):
         return to_host(_one_day(model, state, weights, request, key))
     count = len(request.levels)
@@ -95,7 +95,7 @@ def _further(
     key: PRNGKeyArray,
     x: Inputs,
 ) -> dict[str, np.ndarray]:
-    """One program serves all the usual horizons of one series, and their levels."""
+    """Forecast beyond one day. One program serves a series' usual horizons and levels."""
     days = next((days for days in _USUAL_HORIZONS if days >= request.horizons[-1]), None)
     usual = weights is None and simulates(model) and not isinstance(model, HasAlternatives)
     if not (usual and days and request.paths <= _MOST_PADDED_PATHS):

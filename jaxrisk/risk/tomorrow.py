@@ -15,7 +15,7 @@ _PARTS = [f"{name}_contribution" for name in _MEASURES]
 
 
 class Tomorrow(NamedTuple):
-    """A row for each series, model, horizon and level; and one for each asset of those."""
+    """The forecasts by series, model, horizon and level, and any contributions by asset."""
 
     rows: pd.DataFrame
     contributions: pd.DataFrame | None

@@ -45,7 +45,7 @@ def _sums(returns: Any) -> np.ndarray:
 
 
 def _clock(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """A daily return is known by the end of its day, wherever that is."""
+    """Return when each return is known: a daily one by the end of its day, in any zone."""
     if is_intraday(index):
         return index if index.tz is None else index.tz_convert(None)
     return local_days(index) + pd.Timedelta(days=1) - pd.Timedelta(seconds=1)

@@ -42,7 +42,7 @@ logger = logging.getLogger("jaxrisk")
 
 
 class Given(NamedTuple):
-    """A call's models and data, as the user gave them. `recommended` is its place among them."""
+    """A call's models and data as given, with the place of any `recommended` among the models."""
 
     candidates: Sequence[Candidate]
     data: Any
@@ -52,7 +52,7 @@ class Given(NamedTuple):
     unit: str | None = None  # of the positions, if they are in money
 
     def planned(self, settings: Settings, recipe: Recipe | None = None, **options: Any) -> Plan:
-        """`recipe` is that of a stored run."""
+        """Plan the backtest, following the `recipe` of a stored run if there is one."""
         models, settings = self.candidates, dataclasses.replace(settings, unit=self.unit)
         if self.recommended is not None:
             several = self.weights is not None or any(core.has_assets(c.model) for c in models)

@@ -102,7 +102,7 @@ class BlockData:
         return None if weights is None else weights[self._days_of(steps)]
 
     def _offsets(self, steps: np.ndarray) -> np.ndarray:
-        """In days from a chain's start. A step beyond the data stays within the chain's stretch."""
+        """Return each step's offset in days from its chain's start, kept within its data."""
         return np.minimum(steps * self._settings.refit_every, self._reach - self.days)
 
     def _days_of(self, steps: np.ndarray) -> np.ndarray:
@@ -120,7 +120,7 @@ def _joined(arrays: Any, starts: np.ndarray, sizes: np.ndarray, room: int = 0) -
 
 @compiled
 def _moments(windows: SlidingWindows, wanted: Array) -> Window:
-    """A step at a time, so that only one step's windows are ever copied out."""
+    """Measure the windows a step at a time, so that only one step's are ever copied out."""
     by_step = jnp.arange(len(windows.start)).reshape(-1, len(wanted)).T
     found = map_live(
         windows.measured, (by_step.ravel(),), wanted.repeat(by_step.shape[1]), by_step.shape[1]

@@ -58,7 +58,10 @@ class Changes(NamedTuple):
 
 
 def compared(path: Path, stored: Manifest, work: Plan, amend: bool) -> Changes:
-    """Raises `Amendable` if the finished run's data has changed, unless `amend` allows that."""
+    """Compare the data with a stored run's, and return what has changed.
+
+    Raises `Amendable` if the finished run's data has changed, unless `amend` allows that.
+    """
     pooled = any(estimation.is_pooled for estimation in work.estimations)
     # A series that is still too short matters only to pools.
     records = {s["name"]: s for s in [*stored["series"], *stored.get("waiting", []) * pooled]}

@@ -94,7 +94,7 @@ def collected(
 
 
 def _table(name: str, source: Any, side: str) -> pd.DataFrame:
-    """A source with one model takes its key as the name, and one with several as a prefix."""
+    """Return a source's forecasts, with `name` as its one model's name or as each one's prefix."""
     table = source.forecasts if isinstance(source, Run) else _outside(name, as_pandas(source), side)
     models = table["model"].astype(str)
     return table.assign(model=name if models.nunique() == 1 else f"{name}/" + models)
@@ -141,7 +141,7 @@ def _outside(name: str, table: Any, side: str) -> pd.DataFrame:
 
 
 def _on_one_clock(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Daily forecasts are matched by their day, and others by their instant."""
+    """Join the tables, matching daily forecasts by their day and others by their instant."""
     indexes = [pd.Index(table["date"].unique()).sort_values() for table in tables]
     dated = [isinstance(index, pd.DatetimeIndex) for index in indexes]
     if any(dated) != all(dated):
@@ -228,7 +228,7 @@ def _with_combinations(table: pd.DataFrame, hows: list[str], side: str) -> pd.Da
 
 
 def write_collected(out: Path, manifest: dict[str, Any], rows: Finished) -> None:
-    """A directory that holds a backtest is never overwritten."""
+    """Write a collected run to a directory, unless that holds a backtest."""
     from jaxrisk.rolling import directory
 
     if (stored := directory.stored_manifest(out)) is not None and COLLECTED not in stored:

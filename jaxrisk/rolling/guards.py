@@ -95,7 +95,7 @@ def judged_forecasts(
 
 
 def _as_first_stored(found: Columns, raw: Columns, stored: np.ndarray) -> Columns:
-    """Runs of formats 1 and 2 repeated the last good forecast, and their record stays as it was."""
+    """Restore what runs of formats 1 and 2 recorded: the last good forecast, repeated."""
     usable = np.where(raw["status"] < Status.IMPLAUSIBLE, np.arange(len(stored)), -1)
     standing = np.where(stored, np.maximum.accumulate(usable), found["standing"])
     result = found | {"standing": standing}

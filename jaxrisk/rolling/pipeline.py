@@ -80,7 +80,7 @@ class Pipeline:
             yield from map(_taken_over, sorted(folder.glob("*.forecasts")))
 
     def _after_the_sweep(self, hosts: Hosts, learns: bool) -> Iterator[Finished]:
-        """Some series need other hosts' blocks, or the losses of every other series."""
+        """Finish the series after the sweep, as they need other hosts' blocks or all losses."""
         self._sweep.wait_for_all()
         hosts.wait("swept")
         if hosts.index:

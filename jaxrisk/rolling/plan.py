@@ -131,7 +131,7 @@ class Layout:
         return np.minimum(length, self.settings.window + (chain + 1) * self.span)
 
     def padded_window(self, chain: int) -> int:
-        """Expanding windows are padded to the first one's length times a power of two."""
+        """Return a chain's window length; if it expands, the first length times a power of two."""
         window = self.settings.window
         if not self.settings.expanding:
             return window
@@ -149,7 +149,7 @@ class Block(NamedTuple):
 
     @property
     def padded_chains(self) -> np.ndarray:
-        """Padding repeats a real chain, so that it computes nothing strange."""
+        """The chains, padded to `rows` with a real chain so that nothing strange is computed."""
         return np.concatenate(
             [self.chains, self.chains[:1].repeat(self.rows - len(self.chains), 0)]
         )

@@ -70,7 +70,7 @@ def planned(
     platform: str = "cpu",
     stored_groups: Sequence[Sequence[str]] = (),
 ) -> Plan:
-    """A `chain_length` of zero in the settings asks for what suits the `platform`.
+    """Plan a backtest. A `chain_length` of zero asks for what suits the `platform`.
 
     `stored_groups` names the models that share each estimation of a stored run. They stay together.
     """
@@ -201,7 +201,7 @@ def _usable_series(
 
 
 def _in_one_zone(sources: list[Source]) -> list[Source]:
-    """The series share the columns of dates in the results, so they need one kind of date."""
+    """Give all series one kind of date, since they share the results' columns of dates."""
     indexes: list[Any] = [source.returns.index for source in sources]
     if len({str(getattr(index, "tz", "no dates")) for index in indexes}) == 1:
         return sources

@@ -32,7 +32,10 @@ def is_recommended(spec: Any) -> bool:
 
 
 def recipe_for(data: Any, inputs: Any, is_portfolio: bool, window: int) -> Recipe:
-    """Thin or liquid is not decided here: each origin takes the members that are sound there."""
+    """Choose the members of `recommended` for this data.
+
+    Thin or liquid is not decided here: each origin takes the members that are sound there.
+    """
     with warnings.catch_warnings(action="ignore"):  # the sweep's own checks give them
         data = as_returns(data)
         tables = {} if inputs is None else by_series(inputs, as_columns(data))
@@ -50,7 +53,7 @@ def recipe_for(data: Any, inputs: Any, is_portfolio: bool, window: int) -> Recip
 
 
 def _begun_by_the_first_origin(series: dict[str, Any], window: int) -> int:
-    """A series that begins later must not change the earlier forecasts."""
+    """Count the series begun by the first origin. Later ones must not change earlier forecasts."""
     with contextlib.suppress(InputError, TypeError, ValueError):
         indexes = [each.index for each in on_one_index(series).values()]
         first = min(index[window - 1] for index in indexes if len(index) >= window)

@@ -53,7 +53,7 @@ class Resumed(NamedTuple):
 def resumed(
     path: Path, stored: Manifest | None, wanted: Manifest, work: Plan, devices: Devices, amend: bool
 ) -> Resumed:
-    """Raises `InputError`, and changes nothing, if `path` holds another run."""
+    """Work out how to resume. If `path` holds another run, raise `InputError` and leave it."""
     if stored is None:
         numbers = {source.name: k for k, source in enumerate(work.sources)}
         return Resumed(Changes(work, {}, [], []), numbers, [])
@@ -84,7 +84,7 @@ def resumed(
 
 
 def _stale(stored: Manifest, working: Manifest, wanted: Manifest) -> list[int]:
-    """An amendment that was not finished may have begun on other new models than this one has."""
+    """List the estimations that an unfinished amendment may have begun on other models."""
     known = {model["name"] for model in stored["models"]}
 
     def new_models(run: Manifest) -> dict[int, list[Manifest]]:
@@ -99,7 +99,7 @@ def _stale(stored: Manifest, working: Manifest, wanted: Manifest) -> list[int]:
 def _check_numbers(
     path: Path, stored: Manifest, wanted: Manifest, found: Resumed, devices: Devices
 ) -> None:
-    """Where the code or the data may have changed, it must give the stored numbers again."""
+    """Refuse a run whose code or data may have changed, unless it gives the stored numbers."""
     work, unproven = found.work, found.changes.unproven
     upgraded, models = (
         sameness.is_upgraded(stored, wanted),
@@ -130,7 +130,7 @@ def _check_numbers(
 
 
 def _check_windows(estimation: Estimation, parts: Parts, places: list[int]) -> None:
-    """With the same data, windows that cover these series give their stored likelihoods."""
+    """Refuse changed data, by recomputing stored likelihoods on windows that cover it."""
     layout, stored = estimation.layout, parts.chains() if places else []
     step = max(layout.settings.window // layout.span, 1)
     by_value = not (core.has_assets(estimation.group.first_stage) or layout.settings.method.samples)

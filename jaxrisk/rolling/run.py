@@ -54,7 +54,7 @@ class Run:
         return f"<Run of {models} on {len(self.series)} series{where}>"
 
     def _repr_html_(self) -> str:
-        """The first series only, so that showing a large run costs little."""
+        """Show the run in a notebook: the first series only, so that a large run costs little."""
         from jaxrisk.evaluation.summary import KEYS, summarise
         from jaxrisk.evaluation.verdict import OVERVIEW
 

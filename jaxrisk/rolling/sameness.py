@@ -26,7 +26,7 @@ def is_upgraded(stored: Manifest, wanted: Manifest) -> bool:
 
 
 def is_printed(stored: Manifest) -> bool:
-    """Formats 1 and 2 knew model objects, priors and optimisers only by their printed forms."""
+    """Tell whether the run has format 1 or 2, which knew objects only by their printed forms."""
     return stored["format_version"] < 3
 
 
@@ -76,7 +76,10 @@ def check_models(stored: Manifest, wanted: Manifest, work: Plan, amend: bool) ->
 
 
 def _check_printed_forms(stored: Manifest, wanted: Manifest, work: Plan) -> None:
-    """Another release of Equinox may print a model otherwise; its numbers then decide alone."""
+    """Refuse a model whose printed form has changed, in a run of format 1 or 2.
+
+    Another release of Equinox may print a model otherwise; its numbers then decide alone.
+    """
     if is_printed(stored) and stored["versions"]["equinox"] == wanted["versions"]["equinox"]:
         columns = list(pd.DataFrame(work.sources[0].returns))
         models = {each.model.name: each.model for each in work.candidates}

@@ -91,7 +91,7 @@ class Sweep:
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
-        """Also on Ctrl-C: each device ends its call and saves what it has."""
+        """Stop the sweep, on Ctrl-C too: each device ends its call and saves what it has."""
         self.stop()
         self._threads.shutdown()
         self._saver.shutdown()
@@ -135,7 +135,7 @@ class Sweep:
         return np.concatenate(found)
 
     def _assigned(self, number: int, hosts: Hosts) -> list[_Assignment]:
-        """Hosts take whole series; or if there are too few of those, every so many blocks."""
+        """Return this host's blocks: whole series, or every nth block if series are few."""
         estimation, by_series = self._estimations[number], len(self._lengths) >= hosts.count
         layout, model = estimation.layout, estimation.group.first_stage
         pending = self._pending(number, self.own if by_series else range(len(self._lengths)))

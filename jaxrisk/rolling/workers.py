@@ -28,7 +28,10 @@ def cores() -> int:
 
 
 class Workers:
-    """As many as the rows are worth. With few, this process takes a share after `join_in`."""
+    """A pool of processes that make the tables, sized by the number of rows.
+
+    If they are few, this process takes a share after `join_in`.
+    """
 
     def __init__(self, rules: Rules, rows: int) -> None:
         wanted = min(cores() - 1, _MOST_PROCESSES, rows // _ROWS_WORTH_A_PROCESS)
@@ -69,7 +72,7 @@ class Workers:
                 pass
 
     def finish(self, series: Sequence[Raw]) -> Finished:
-        """Up to `count` threads may call this at once."""
+        """Make these series' rows on an idle worker. Up to `count` threads may call at once."""
         worker = self._idle.get()
         try:
             if worker is not None and worker.stdin and worker.stdout:
@@ -84,7 +87,7 @@ class Workers:
 
 
 def _widen(*pipes: Any) -> None:
-    """After each read or write, a thread waits its turn for the interpreter. So they are few."""
+    """Enlarge the pipes, as each read or write makes a thread wait for the interpreter."""
     with contextlib.suppress(ImportError, AttributeError, OSError):  # only Linux has this
         import fcntl
 

@@ -22,7 +22,7 @@ _ON_HOST = frozenset({np.ndarray, *np.sctypeDict.values()})
 
 
 def to_host(tree: PyTree) -> PyTree:
-    """NumPy has no type for a random key, so a key stays as it is."""
+    """Convert each array to NumPy's, except random keys, for which NumPy has no type."""
     return jax.tree.map(
         lambda a: np.asarray(a) if eqx.is_array(a) and isinstance(a.dtype, np.dtype) else a, tree
     )
@@ -97,7 +97,7 @@ def map_steps(function: Callable, items: tuple, wanted: Bool[Array, " step"]) ->
 
 
 def library_of(*arrays: Any) -> Any:
-    """NumPy for arrays on the host, where `jax.numpy` would compile each operation."""
+    """Return NumPy for host arrays, where JAX would compile each operation; else `jax.numpy`."""
     return np if _ON_HOST.issuperset(map(type, arrays)) else jnp
 
 

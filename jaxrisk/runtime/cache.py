@@ -45,7 +45,10 @@ def is_private(facts: os.stat_result) -> bool:
 
 
 def _is_shared(facts: os.stat_result) -> bool:
-    """Many systems give each user a group of their own, with the user's number, that may write."""
+    """Tell whether other users may write to a file.
+
+    The user's own group, which many systems give the user's number, does not count.
+    """
     own_group = facts.st_gid == os.getgid() == os.getuid() != 0
     return bool(facts.st_mode & (stat.S_IWOTH | stat.S_IWGRP * (not own_group)))
 

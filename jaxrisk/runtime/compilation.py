@@ -144,7 +144,7 @@ def _filled(tree: PyTree, arrays: Sequence[Any]) -> PyTree:
 def _program_for(
     device: Any, known: dict[Any, _Program], function: Callable, args: tuple, signature: tuple
 ) -> _Program:
-    """All the devices of a kind share the program that is compiled for the first of them."""
+    """Return a device's program. All devices of a kind share that of the first of them."""
     if device is None or isinstance(device, str):
         return _program(function, args, signature)
     kind = program_store.kind_of(device)
@@ -262,7 +262,7 @@ def _lowered(function: Callable, args: tuple) -> tuple[Any, PyTree]:
 
 @contextlib.contextmanager
 def _not_collecting() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, so searching for it would only cost time."""
+    """Pause garbage collection, as tracing makes many objects and little garbage."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -17,7 +17,7 @@ if os.name == "posix":
 
 
 def check_not_forked() -> None:
-    """Call this before each computation."""
+    """Refuse to compute in a process forked after JAX started. Call before each computation."""
     global _has_computed
     _has_computed = True
     if _forked_too_late:

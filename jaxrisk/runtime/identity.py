@@ -287,7 +287,10 @@ class _Reader:
     def _read_from(
         self, scope: Mapping[str, Any], names: list[str], attributes: list[str], passed_on: set[str]
     ) -> dict[str, Any]:
-        """A module that is passed on whole, as to `getattr`, may have any attribute read."""
+        """Describe the `names` that code reads from `scope`.
+
+        A module that is passed on whole, as to `getattr`, may have any attribute read.
+        """
         return {
             name: self.described(scope[name])
             if name in passed_on
@@ -297,7 +300,7 @@ class _Reader:
         }
 
     def _global(self, value: Any, attributes: list[str], passed_on: set[str]) -> Any:
-        """Of a user's module, only the attributes that the code names can matter."""
+        """Describe a global value; for a user's module, only the attributes that code names."""
         if not isinstance(value, types.ModuleType) or id(value) in self._open:
             return self.described(value)
         reads_files = {"random", "load", "loadtxt", "genfromtxt", "fromfile"} & set(attributes)

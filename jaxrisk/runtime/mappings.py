@@ -32,7 +32,7 @@ def share_in_use() -> float:
 
 
 def make_room() -> None:
-    """Call before each new program."""
+    """Now and then, release programs if mappings run short. Call before each new program."""
     if next(_new_programs) % _CHECK_EVERY == 0:
         release_if_crowded()
 

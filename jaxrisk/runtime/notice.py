@@ -17,7 +17,7 @@ def _say() -> None:
 
 @contextlib.contextmanager
 def compiling() -> Iterator[None]:
-    """Prints once in a process, when the block first takes long enough to notice."""
+    """Say on a terminal that JAX is compiling, once in a process, if the block is slow."""
     if _said.is_set() or sys.stderr is None or not sys.stderr.isatty():
         yield
         return

@@ -62,7 +62,7 @@ USUAL_DTYPE: str = _Usual("float64")
 
 
 def dtype_for_the_device(dtype: str) -> str:
-    """The default gives way to float32 on a TPU, which only emulates float64, and slowly."""
+    """Settle the dtype. The default is float32 on a TPU, which emulates float64 slowly."""
     if isinstance(dtype, _Usual):
         return "float32" if jax.default_backend() == "tpu" else "float64"
     return check_choice("dtype", dtype, DTYPES)

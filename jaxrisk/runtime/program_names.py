@@ -44,7 +44,7 @@ def library_code() -> str:
 
 
 def is_own_code(part: Any) -> bool:
-    """Whether it holds no class or function of a user's, and nothing has been patched."""
+    """Tell whether `part` holds no user's class or function, and nothing has been patched."""
     return not _patches() and _user_code(part) is None
 
 
@@ -129,14 +129,14 @@ def versions() -> dict[str, str]:
 
 @functools.cache
 def version_of(library: str) -> str:
-    """From the head of its metadata, as parsing the whole is slow."""
+    """Read a library's version from the head of its metadata, as parsing it all is slow."""
     text = importlib.metadata.distribution(library).read_text("METADATA") or ""
     found = re.search(r"^Version: (.+)", text, re.MULTILINE)
     return found[1] if found else importlib.metadata.version(library)
 
 
 def _processor() -> str:
-    """Hosts that share a home directory need not share an instruction set."""
+    """Name the processor's instruction set, which hosts that share a home may not share."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     features = (line for line in lines if line.startswith(("flags", "Features")))

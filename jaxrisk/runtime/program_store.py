@@ -25,7 +25,7 @@ _listeners: list[list[str]] = []
 
 
 def directory() -> Path | None:
-    """Inside JAX's cache if the user has turned that on, and otherwise in the user's own cache.
+    """Return the folder for programs: in JAX's cache if that is set, else in the user's.
 
     None where programs are not kept. Processes that work as one cluster keep none.
     """
@@ -60,7 +60,7 @@ def read(path: Path) -> Any:
 
 
 def write(path: Path, content: Callable[[], Any]) -> None:
-    """A program that cannot be kept, for whatever reason, is only compiled again."""
+    """Store a program. A failure is ignored, as the program can be compiled again."""
     with contextlib.suppress(Exception), written_atomically(path) as temporary:
         temporary.touch(0o600)
         temporary.write_bytes(zlib.compress(pickle.dumps(content()), 1))
@@ -75,7 +75,7 @@ def save_executable(path: Path, executable: Any) -> None:
 
 
 def load_executable(path: Path) -> Any:
-    """None if it is absent, or of no use here."""
+    """Load a stored program; None if it is absent, or of no use here."""
     for names in _listeners:
         names.append(path.name)
     early = _ahead.pop(path, None)

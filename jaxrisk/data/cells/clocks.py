@@ -13,7 +13,7 @@ _LEAST_SEASON = np.timedelta64(20, "D")
 
 
 def zone_seconds(name: str | None, offset: str | None) -> int:
-    """How far a clock is ahead. Only differences within a column matter, so EDT is just an hour."""
+    """Return a zone's offset in seconds. Only differences matter, so EDT is just an hour."""
     if offset and (parts := _OFFSET.fullmatch(offset)):
         return int(f"{parts[1]}1") * (3600 * int(parts[2]) + 60 * int(parts[3] or 0))
     return 3600 * bool(name and _SUMMER_ZONE.fullmatch(name))

@@ -8,7 +8,7 @@ from jaxrisk.errors import InputError
 
 @contextlib.contextmanager
 def refusing_damage(message: str) -> Iterator[None]:
-    """On damaged bytes a decoder may raise any type of error, so no list of types is complete."""
+    """Turn a decoder's error into `InputError`. Damaged bytes may cause any type of error."""
     try:
         yield
     except (InputError, Warning, MemoryError):

@@ -61,7 +61,7 @@ def _contents(path: str | os.PathLike[str]) -> bytes:
 
 
 def _check_sheet_sizes(archive: zipfile.ZipFile) -> None:
-    """One stray cell far from the table would make the reader allocate all that lies between."""
+    """Refuse a sheet that is too large, as one stray cell far from the table can make it."""
     for name in archive.namelist():
         if name.startswith("xl/worksheets/") and name.endswith(".xml"):
             with archive.open(name) as sheet:

@@ -87,7 +87,7 @@ def _unread_characters(rows: list[list[str]]) -> int:
 
 
 def _lacks_numbers(rows: list[list[str]]) -> bool:
-    """Such a split is of no use, even if its cells, such as 0.6,A, have the shape of dates."""
+    """Tell whether no cell is a number, which shows that the separator is wrong."""
     return all(kind_of(cell.strip()) is not Kind.NUMBER for row in rows for cell in row)
 
 

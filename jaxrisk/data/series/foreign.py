@@ -23,10 +23,10 @@ def as_pandas(data: Any) -> Any:
 
 
 def with_text_names(table: pd.DataFrame) -> pd.DataFrame:
-    """Each column under one string. A name of two levels becomes the text of its tuple."""
+    """Name each column by one string. A name of two levels becomes the text of its tuple."""
     return table.set_axis([str(name) for name in table.columns], axis=1)
 
 
 def _is(data: Any, module: str, name: str) -> bool:
-    """Without importing the module: no instance exists until someone else has."""
+    """Tell whether `data` is an instance of a module's class, without importing the module."""
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))

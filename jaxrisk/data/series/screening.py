@@ -50,7 +50,10 @@ def typical_sizes(sizes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
-    """A lone jump is judged only in returns made from prices, as others have no known unit."""
+    """Describe the likely bad ticks, or return None if there are none.
+
+    A lone jump is judged only in returns made from prices, as others have no known unit.
+    """
     values = returns.to_numpy()
     sizes = np.abs(values)
     if not sizes.any():
@@ -125,7 +128,7 @@ def doubts_of_returns(returns: pd.Series) -> list[str]:
 
 
 def warn_of(messages: list[str]) -> None:
-    """The first few, and a count of the rest."""
+    """Issue the first few warnings, and one that counts the rest."""
     if len(messages) > _MOST_WARNINGS + 1:
         rest = len(messages) - _MOST_WARNINGS
         last = f"{rest} more warnings of bad ticks, stale prices or the like are not shown"

@@ -12,7 +12,7 @@ from jaxrisk.errors import InputError
 
 
 def refuse_calendar_grid(layout: Layout) -> None:
-    """Read down a column, such a table would give returns that skip or run through the months."""
+    """Refuse a calendar grid, whose columns would give returns between the wrong dates."""
     grid, first = layout.grid, layout.first_row
     if len(grid.columns) < 3:
         return
@@ -43,7 +43,7 @@ def refuse_calendar_grid(layout: Layout) -> None:
 
 
 def _whole_numbers(texts: list[str]) -> list[int]:
-    """Cut short, since `int` refuses thousands of digits. No day or year has so many."""
+    """Parse the whole numbers, cut to 20 digits since `int` refuses very long ones."""
     return [int(text[:20]) for text in texts if text.isdecimal()]
 
 

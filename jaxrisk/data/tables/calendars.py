@@ -211,6 +211,6 @@ def row_dates(
 
 
 def without_idle_times(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Daily data loses its time of day, so that sources match; intraday data keeps it."""
+    """Drop the time of day from daily data, so that sources match. Intraday data keeps it."""
     days = dates.normalize()
     return days if dates.nunique() < 1.5 * days.nunique() else dates

@@ -102,7 +102,7 @@ def _is_default_heading(texts: list[str]) -> bool:
 
 
 def _fill_right(texts: list[str]) -> list[str]:
-    """A merged cell is stored in its leftmost column only."""
+    """Fill empty cells from the left, as a merged cell is stored in its first column only."""
     filled: list[str] = []
     for text in texts:
         filled.append(text or (filled[-1] if filled else ""))
@@ -171,7 +171,7 @@ def _fit_to_lines(grid: Grid, first_row: int, row: int | None, headings: list[st
 
 
 def _doubt_row_below_headings(grid: Grid, row: int, values: list[int]) -> None:
-    """A row of units has no digits, so one that has may be a garbled first observation."""
+    """Note a skipped row that has digits, as it may be a garbled first observation."""
     texts = grid.texts(row)
     has_digits = [any(map(str.isdigit, texts[j])) for j in values]
     if values and (all(has_digits) or Kind.NUMBER in grid.kinds([row])[0, values]):
@@ -179,7 +179,7 @@ def _doubt_row_below_headings(grid: Grid, row: int, values: list[int]) -> None:
 
 
 def _doubt_headings(grid: Grid, row: int, kinds: list[Kind], values: list[int]) -> None:
-    """In a file without headings, a first row whose date is mistyped passes for them."""
+    """Note a row of headings that may really be a first observation with a mistyped date."""
     texts, found = grid.texts(row), grid.kinds([row])[0]
     dates = [texts[j] for j, kind in enumerate(kinds) if kind is Kind.DATE]
     if dates and not is_date_word(dates[0]) and values and (found[values] == Kind.NUMBER).all():

@@ -24,7 +24,7 @@ _OF_THE_SECURITY = re.compile("matur|expir|purchase|acqui|issue|coupon|accrual|s
 
 @dataclass(frozen=True)
 class Positions:
-    """Arrays of one length, in the order of the file. The cells are not yet parsed."""
+    """The positions of a table, as arrays in the file's order. The cells are not yet parsed."""
 
     holdings: Holdings
     names: np.ndarray

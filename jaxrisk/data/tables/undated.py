@@ -11,7 +11,10 @@ from jaxrisk.errors import InputError
 
 
 def undated_rows(layout: Layout, values: list[int], counters: list[int]) -> np.ndarray:
-    """Oldest first, without totals and footnotes. `counters` are columns that number the rows."""
+    """Return the numbers of the data's rows, oldest first, without totals and footnotes.
+
+    `counters` are columns that number the rows.
+    """
     last = len(layout.grid) - 1
     while last > layout.first_row and _is_footer(layout, last, values, counters):
         last -= 1

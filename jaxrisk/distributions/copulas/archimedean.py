@@ -40,7 +40,7 @@ def _normal_score(x: Value) -> Value:
 
 
 class Archimedean(Family):
-    """Subclasses work unrotated, at x = -log u and y = -log v."""
+    """The base of Archimedean copulas. Subclasses work unrotated, at x = -log u, y = -log v."""
 
     plausible: ClassVar[tuple[float, float]]
     theta: eqx.AbstractVar[Scalar]
@@ -148,7 +148,7 @@ class Clayton(Archimedean):
 
 
 def _slope_of_norm(theta: Scalar, norm: Scalar) -> tuple[Scalar]:
-    """From its CDF, which is 1 - exp(-norm) (1 + norm / theta)."""
+    """Return the slope in theta of a drawn norm, whose CDF is 1 - exp(-norm) (1 + norm / theta)."""
     return (-norm / (theta * (theta - 1 + norm)),)
 
 
@@ -207,7 +207,7 @@ class Frank(Archimedean):
         return -math.asinh(_MOST / 6), math.asinh(_MOST / 6)
 
     def _theta(self, f: Scalar) -> Scalar:
-        """Stepped off zero, where the formulas are 0 / 0, with its gradient kept."""
+        """Return theta, kept off zero where the formulas are 0 / 0, with its gradient intact."""
         theta, least = 3 * (jnp.exp(f) - jnp.exp(-f)), float(jnp.finfo(f.dtype).eps) ** (1 / 3)
         return theta + jax.lax.stop_gradient(jnp.where(jnp.abs(theta) < least, least - theta, 0))
 

@@ -21,7 +21,7 @@ DEGREES_OF_FREEDOM = Interval(2.1, 200.0, reciprocal=True)
 
 
 class GaussianCopula(Family):
-    """`rho` holds the correlation of each pair: (1, 2), (1, 3), ..., (2, 3), ..."""
+    """The Gaussian copula. `rho` holds each pair's correlation: (1, 2), (1, 3), ..., (2, 3), ..."""
 
     rho: Pairs = param((0.0,), Correlations())
 

@@ -57,7 +57,7 @@ class Family(eqx.Module):
 
     @abc.abstractmethod
     def features(self, z: Scores) -> PyTree:
-        """Acts on all dates at once, which keeps this work out of a filter's loop."""
+        """Precompute what the density needs of `z`, for all dates and outside a filter's loop."""
 
     @abc.abstractmethod
     def density_and_score(self, f: Pairs, features: PyTree) -> tuple[Scalar, Pairs]:
@@ -65,7 +65,7 @@ class Family(eqx.Module):
 
     @abc.abstractmethod
     def sample(self, f: Pairs, key: PRNGKeyArray) -> Scores:
-        """One point."""
+        """Draw one point from the copula at the coordinates `f`."""
 
     @abc.abstractmethod
     def conditional(self, f: Pairs, i: ArrayLike, j: ArrayLike, z_i: Value, z_j: Value) -> Value:

@@ -40,7 +40,10 @@ def outcome(law: Law, z: Value) -> Value:
 
 
 def _reach() -> float:
-    """One draw in 10^9 lies beyond it; in float32, which resolves no more, one in 3 * 10^6."""
+    """Return the largest normal score in a table of quantiles.
+
+    One draw in 10^9 lies beyond it; in float32, which resolves no more, one in 3 * 10^6.
+    """
     return 6.0 if jnp.result_type(float) == jnp.float64 else 5.0
 
 

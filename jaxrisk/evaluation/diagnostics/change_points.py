@@ -24,13 +24,13 @@ _SMALLEST_WITHIN_SHARE = 1e-10
 
 
 def _draw_p(rng: np.random.Generator, blocks: int, n: int) -> float:
-    """From Beta(blocks, n - blocks + 1), cut off. Where its mass underflows, it is at the limit."""
+    """Draw p from a truncated Beta(blocks, n - blocks + 1); the limit if the mass underflows."""
     mass = special.betainc(blocks, n - blocks + 1, LARGEST_P) * (1 - rng.random())
     return special.betaincinv(blocks, n - blocks + 1, mass) if mass > 1e-250 else LARGEST_P
 
 
 def _draw_w(rng: np.random.Generator, blocks: int, rate: float) -> float:
-    """From a gamma law, cut off; it is a power law where the rate is negligible."""
+    """Draw w from a truncated gamma law, or from a power law where the rate is negligible."""
     shape, uniform = (blocks + 1) / 2, 1 - rng.random()
     mass = special.gammainc(shape, rate * LARGEST_W) * uniform
     if mass > 1e-250:

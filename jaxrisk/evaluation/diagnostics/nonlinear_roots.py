@@ -86,7 +86,10 @@ def guris_statistic(
 
 @functools.lru_cache(maxsize=8)
 def null_statistics(n: int, trend: bool, seed: int) -> dict[str, np.ndarray]:
-    """Each walk picks its own frequency, as the data do; tables for a given one ignore that."""
+    """Simulate the tests' statistics under their null hypotheses.
+
+    Each walk picks its own frequency, as the data do; tables for a given one ignore that.
+    """
     noise = np.random.default_rng(seed).standard_normal((REPLICATES, n))
     walks = noise.cumsum(axis=1)
     return {

@@ -11,7 +11,7 @@ _STUCK_ACCEPTANCE = 0.02
 
 
 def _separated(draws: np.ndarray) -> bool:
-    """`draws` of one parameter run by chain and draw."""
+    """Tell whether the chains stay apart. `draws` holds one parameter by chain and draw."""
     if len(draws) < 2:
         return False
     ranks = pd.Series(draws.ravel()).rank().to_numpy().reshape(draws.shape)
@@ -20,7 +20,10 @@ def _separated(draws: np.ndarray) -> bool:
 
 
 def cause_and_remedy(worst: np.ndarray, stats: pd.DataFrame, disagree: bool) -> str:
-    """`worst` holds the draws of the parameter with the highest R-hat, by chain and draw."""
+    """Say why the chains failed their checks, and what to try.
+
+    `worst` holds the draws of the parameter with the highest R-hat, by chain and draw.
+    """
     if (share := stats["diverging"].mean()) > _DIVERGENT_SHARE:
         return (
             f"{share:.0%} of the draws diverged, so the steps are probably too long for the "

@@ -76,7 +76,10 @@ def tail_ess(draws: np.ndarray, ess: SampleSize = mean_ess) -> np.ndarray:
 def posterior_table(
     draws: np.ndarray, names: list[str], interval: float, ess: SampleSize = mean_ess
 ) -> pd.DataFrame:
-    """RNE, the relative numerical efficiency, is (naive error / time-series error)^2."""
+    """Tabulate each parameter's posterior summary and diagnostics.
+
+    RNE, the relative numerical efficiency, is (naive error / time-series error)^2.
+    """
     flat = draws.reshape(-1, draws.shape[-1])
     deviation, effective = flat.std(axis=0, ddof=1), ess(draws)
     low, high = np.quantile(flat, [(1 - interval) / 2, (1 + interval) / 2], axis=0)

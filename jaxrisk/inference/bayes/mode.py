@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class PriorSettings(Method):
-    """What all Bayesian methods share.
+    """The settings of the priors, which all Bayesian methods share.
 
     Args:
         priors: numpyro distributions by parameter name, in the data's units: "nu" for every regime,

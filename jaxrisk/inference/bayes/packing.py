@@ -23,7 +23,10 @@ def _is_distribution(node: Any) -> bool:
 
 
 def packed(tree: PyTree) -> PyTree:
-    """A user's own class stays as it is, since its programs are traced in each process."""
+    """Replace numpyro's distributions in `tree` by pytrees with a fixed order of leaves.
+
+    A user's own class stays as it is, since its programs are traced in each process.
+    """
 
     def pack(node: Any) -> Any:
         kind = type(node)

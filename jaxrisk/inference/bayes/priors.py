@@ -43,7 +43,7 @@ class _Narrowed(Interval):
 
 
 def _default(item: FreeParameter, model: Model, stickiness: float) -> dist.Distribution | None:
-    """None stands for a law of the coordinates, which is proper and has no unit."""
+    """Return a parameter's default prior; None for a proper, unit-free law of its coordinates."""
     leaf = item.leaves[0]
     if isinstance(item.constraint, TransitionMatrix):
         return dist.Dirichlet(_MOVES + stickiness * np.eye(leaf.shape[0]))
@@ -172,7 +172,7 @@ def _is_scale(constraint: Any) -> bool:
 
 
 def _as_arrays(prior: dist.Distribution | None) -> dist.Distribution | None:
-    """As arrays, a prior's settings are arguments of the compiled program, and not part of it."""
+    """Turn a prior's settings into arrays, so that they are a compiled program's arguments."""
     if prior is not None:
         prior = jax.tree.map(
             lambda leaf: np.asarray(leaf, float) if isinstance(leaf, float) else leaf, prior

@@ -128,7 +128,7 @@ class BayesianFit(Fit):
     @functools.cached_property
     @in_float64
     def _regime_paths(self) -> tuple[np.ndarray, ...]:
-        """Probabilities are averaged over draws. The path is that of the posterior mean."""
+        """Return the regimes' probabilities, averaged over draws, and the posterior mean's path."""
         values, window = thinned(self.draws.to_numpy(), _REGIME_DRAWS), self.sample.window
         sums = [
             batch.sum(axis=0) for batch in in_batches(_probabilities, self._space, values, window)

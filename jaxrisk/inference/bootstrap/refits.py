@@ -33,7 +33,7 @@ _BUDGET = 300
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """`jaxrisk.Bootstrap` documents these."""
+    """The settings of a bootstrap, which `jaxrisk.Bootstrap` documents."""
 
     replicates: int
     design: str | None

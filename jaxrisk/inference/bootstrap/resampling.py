@@ -107,7 +107,7 @@ def replicate(model: Model, window: Window, key: PRNGKeyArray, design: str) -> R
 
 
 def replicate_keys(name: UInt32[AnyArray, " 2"], count: int) -> PRNGKeyArray:
-    """From the seed and the window's position."""
+    """Derive a key for each replicate from the seed and the window's position."""
     return jax.random.split(jax.random.fold_in(jax.random.key(name[0]), name[1]), count)
 
 
@@ -146,7 +146,7 @@ class Bootstrapped(core.HasAlternatives, core.Wrapper):
         return self.replicates.alternatives(state[1])
 
     def completing(self, model: Model, window: Window) -> Model:
-        """A later stage, such as a tail, is estimated again on each replicate's own residuals."""
+        """Estimate any later stage, such as a tail, again on each replicate's own residuals."""
 
         def complete(member: Model, key: PRNGKeyArray) -> Model:
             data = replicate(

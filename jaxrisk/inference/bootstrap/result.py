@@ -112,7 +112,7 @@ def bootstrapped(
 
 
 def with_replicates(fit: Fit, values: np.ndarray, design: str, interval: float) -> BootstrapFit:
-    """`values` holds the first stage's parameters, with a row for each replicate."""
+    """Build a bootstrap fit from `values`, each replicate's row of first-stage parameters."""
     sample, space = fit.sample, ParameterSpace(core.first_stage(fit.template))
     members = Ensemble(space.unflatten(values), len(values), interval)
     models = Bootstrapped(

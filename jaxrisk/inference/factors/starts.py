@@ -97,7 +97,7 @@ def _unrest(standard: Returns, valid: Array, basis: Array, kind: Array) -> Daily
 
 
 def _split(measure: Daily, among: Array, chances: Array) -> Bool[Array, "group time"]:
-    """Groups of the dates `among`, by the rank of `measure`. Higher groups tend to be smaller."""
+    """Split the dates `among` into groups by `measure`. Higher groups tend to be smaller."""
     if len(chances) == 1:
         return among[None]
     sizes = (0.3 + 0.7 * chances) * 0.4 ** jnp.arange(len(chances))

@@ -32,7 +32,7 @@ class BestPath(Likelihood):
         return -self.space.decode(u, data).decode(data).score
 
     def penalty(self, u: Coordinates, data: Window) -> Scalar:
-        """What makes the fit report the same log-likelihood as direct maximisation does."""
+        """Return the offset that makes the fit report the usual log-likelihood."""
         return self.space.decode(u, data).loglik(data) + self(u, data)
 
 

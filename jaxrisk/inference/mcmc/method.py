@@ -80,7 +80,7 @@ class Sampler(PriorSettings):
     def first_step_size(self, size: int) -> float: ...
 
     def retuned(self, chains: Walker, recent: np.ndarray) -> Walker:
-        """The chains with what the host can learn from the latest draws of warm-up."""
+        """Return the chains, tuned on the host from the latest draws of warm-up."""
         return chains
 
     def lengths(self, size: int, rolling: bool) -> Lengths:
@@ -90,7 +90,7 @@ class Sampler(PriorSettings):
         return lengths
 
     def chain_days(self, usual: int, for_the_model: int) -> int:
-        """A sampler's window fills several lanes, so it needs more and shorter chains."""
+        """Shorten the chains of refits, since each window of a sampler fills several lanes."""
         return math.ceil(usual / 4)
 
     def rows(self, model: Model) -> int:

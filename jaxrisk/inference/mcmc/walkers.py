@@ -33,7 +33,7 @@ class Kernel(Protocol):
     """One step of a sampler. It must be hashable, as it is part of the compiled program."""
 
     def start(self, log_density: LogDensity, position: Coordinates) -> Any:
-        """What a step reuses of the last one's work."""
+        """Compute the first cache, which each step then hands to the next."""
 
     def step(
         self,
@@ -57,7 +57,10 @@ class Stretch(eqx.Module):
 def advance(
     stretch: Stretch, windows: Window, chains: Walker, names: Int[Array, "chain 2"]
 ) -> tuple[Walker, Draws]:
-    """`names` holds each chain's window position and number, which with the seed fix its draws."""
+    """Advance each chain by one stretch, and return the chains and their draws.
+
+    `names` holds each chain's window position and number, which with the seed fix its draws.
+    """
     kernel = stretch.kernel
 
     def run(window: Window, chain: Walker, name: Array) -> tuple[Walker, Draws]:

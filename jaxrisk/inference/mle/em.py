@@ -84,7 +84,7 @@ def _e_step(model: Model, window: Window) -> tuple[Array, Array]:
     real = window.valid[len(window.values) - len(filtered) :, None]
 
     def back(later: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        """Padding passes on a ratio of one, which leaves the last real date's filter as it is."""
+        """Smooth one date backwards. Padding passes on a ratio of one, and has no effect."""
         filtered, next_is_real = now
         predicted = markov.predict_regimes(tuple(filtered), transition)
         ratio = jnp.where(next_is_real, later / jnp.stack(predicted), 1)

@@ -45,7 +45,10 @@ class OnHost:
         epochs: int,
         report: Callable[[np.ndarray], None],
     ) -> Reached:
-        """`offset` takes out the data's unit, on which a relative tolerance would depend."""
+        """Minimise the loss by L-BFGS-B from `start`.
+
+        `offset` takes out the data's unit, on which a relative tolerance would depend.
+        """
         from scipy import optimize  # slow to load
 
         history = [[np.inf, np.nan]]

@@ -80,7 +80,7 @@ class Pooled(Method):
         return super().describe() | {"pool_every": self.pool_every}
 
     def rows(self, model: Model) -> int | None:
-        """A model that is trained on few lanes can still forecast on many."""
+        """Return the windows to forecast at once, which may exceed the lanes of training."""
         return model.search.lanes and max(model.search.lanes, CPU_LANES)
 
     def check(self, model: Model) -> None:

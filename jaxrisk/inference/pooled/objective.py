@@ -31,7 +31,7 @@ class Rows(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Rows are shared out over the `mesh`, and each device takes `lanes` of them at a time."""
+    """How rows are shared out: over the `mesh`, and `lanes` at a time on each device."""
 
     mesh: Mesh | None
     lanes: int
@@ -80,7 +80,7 @@ def penalised_loss(
 
     @loss.defjvp
     def loss_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-        """Each group gives its gradient at once, so nothing is kept from one to the next."""
+        """Differentiate the loss group by group, so that nothing is kept between groups."""
         value, gradient = _summed(space, layout, primals[0], primals[1], True)
         return value / primals[1].size, gradient @ tangents[0] / primals[1].size
 

@@ -45,7 +45,7 @@ class TrainedFit(Fit):
 
     @property
     def history(self) -> pd.DataFrame:
-        """As for `PooledFit`."""
+        """The losses of the pooled training by epoch, as in `PooledFit.history`."""
         return self.trained.history
 
     def _stored(self) -> dict[str, Any]:
@@ -105,12 +105,12 @@ class PooledFit(Mapping[str, Fit]):
 
     @property
     def params(self) -> pd.DataFrame:
-        """A row for each series, in its own units."""
+        """The parameters, with a row for each series in its own units."""
         return pd.DataFrame({name: fit.params for name, fit in self.items()}).T
 
     @property
     def loglik(self) -> float:
-        """The sum over the series."""
+        """The sum of the series' log-likelihoods."""
         return sum(fit.loglik for fit in self.values())
 
     @property

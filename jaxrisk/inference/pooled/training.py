@@ -181,7 +181,7 @@ class Trainer:
         )
 
     def _checked(self, rules: Descent, panel: Panel, end: Reached) -> Status:
-        """An optax optimiser that stops improving may be far from a maximum. BFGS finds out."""
+        """Check by BFGS whether an optax optimiser stopped at a maximum; return a status."""
         own = {"solver": solver_for(rules.space.size), "batch_size": None, "patience": None}
         start = end.point.astype(panel.training.weight.dtype)
         reached = descend(dataclasses.replace(rules, **own), panel, start, 0, _CHECK_EPOCHS)  # type: ignore[arg-type]
@@ -190,7 +190,7 @@ class Trainer:
         )
 
     def _history(self, parts: Sequence[np.ndarray], validated: bool) -> pd.DataFrame:
-        """A model that is fitted at each of several levels has columns for each."""
+        """Tabulate the losses by epoch, with columns for each level that was fitted."""
         levels, columns = core.forecast_levels(self.model) or (), {}
         for number, losses in enumerate(parts):
             for name, values in zip(

@@ -27,7 +27,7 @@ class Weighted(NamedTuple):
 
 
 def pool_clock(index: pd.Index) -> pd.Index:
-    """Daily series share a pool by their day, at whatever time they close."""
+    """Return the dates that pools go by: days for daily series, whenever they close."""
     daily = isinstance(index, pd.DatetimeIndex) and not is_intraday(index)
     return local_days(index) if daily else index  # type: ignore[arg-type]
 

@@ -29,7 +29,7 @@ def end_to_end(windows: Window) -> SlidingWindows:
 
 
 def by_asset(windows: SlidingWindows, steps: int) -> SlidingWindows:
-    """`windows` runs by chain and step; the result by chain, asset and step.
+    """Split windows by chain and step into windows by chain, asset and step.
 
     Each asset's returns are closed up once, so its windows too are positions and not copies.
     """

@@ -40,7 +40,7 @@ class BothSteps(NamedTuple):
 
 
 def dependence_effort(model: Model, effort: Effort, workload: Workload) -> Effort:
-    """No dependence has a form that is parallel in time, though the margins may."""
+    """Return the search settings for the dependence, which is never parallel in time."""
     search, starts = model.search, effort.starts
     if workload.spacing is None and starts is None and search.carried > 1:
         starts = _MORE_STARTS * search.starts
@@ -53,7 +53,7 @@ def _has_one_peak(model: Portfolio) -> bool:
 
 
 class MarginsThenDependence(Estimator[BothSteps]):
-    """Each step has the estimator that its own model would have.
+    """Estimates the margins and then the dependence, each by its own model's estimator.
 
     A margin without a usable fit gets NaN for its parameters, and so the fallback.
     """

@@ -126,7 +126,10 @@ class ByAssetFit(PortfolioFit):
         return facts | {"assets": f"{self.returns.shape[1]:,}"}
 
     def _of_step(self, step: covariance.Step) -> dict[str, np.ndarray]:
-        """Pairs of assets are not independent, so their inverse Hessian alone means nothing."""
+        """Return one step's covariances. That by the Hessian is NaN for the dependence.
+
+        Pairs of assets are not independent, so their inverse Hessian alone means nothing.
+        """
         found = step.curvature.covariances()
         return found if step.asset is not None else found | {"hessian": np.nan * found["hessian"]}
 
@@ -135,7 +138,7 @@ class ByAssetFit(PortfolioFit):
         return self._by_step(np.nan)
 
     def _errors(self, steps: list[covariance.Step], kind: str) -> pd.Series:
-        """Without the whole covariance matrix, which for thousands of assets would be huge."""
+        """Return standard errors without forming the whole covariance, which may be huge."""
         pairs = (zip(step.names, np.diag(self._of_step(step)[kind]), strict=True) for step in steps)
         variances = dict(itertools.chain.from_iterable(pairs))
         return np.sqrt(pd.Series(variances, dtype=float, name="std_error"))

@@ -51,7 +51,10 @@ class TwoStepFit(PortfolioFit):
     @functools.cached_property
     @in_float64
     def _covariances(self) -> dict[str, np.ndarray]:
-        """The Hessian takes each step alone; the sandwich carries the margins' error onwards."""
+        """Return the estimates' covariances, by the Hessian and by the sandwich.
+
+        The Hessian takes each step alone; the sandwich carries the margins' error onwards.
+        """
         steps, names = self._of_margins + self._of_dependence, pd.Index(self._space.names)
         places = names.get_indexer([name for step in steps for name in step.names])
         sandwich = np.full((len(names),) * 2, np.nan)

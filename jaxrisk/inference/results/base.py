@@ -18,7 +18,7 @@ from jaxrisk.window import Window
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Estimated:
-    """`Fit` documents these."""
+    """The estimates and the sample of a fit. `Fit` documents the fields."""
 
     model: Model
     params: pd.Series

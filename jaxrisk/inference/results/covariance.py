@@ -55,7 +55,7 @@ class Curvature(NamedTuple):
 
     @classmethod
     def of_probes(cls, centre: np.ndarray, inner: np.ndarray, *probes: np.ndarray) -> Self:
-        """From the objective's gradients, the dates' terms and the parameters at `probe_points`."""
+        """Build the curvature from the gradients, dates' terms and parameters at `probe_points`."""
         size = len(centre)
         hessian, scores, jacobian = ((a[:size] - a[size:])[inner] / (2 * STEP) for a in probes)
         information, moves = (

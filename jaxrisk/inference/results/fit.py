@@ -59,11 +59,11 @@ class Fit(SamplePaths, StressTests):
     _source: "Fit | None" = dataclasses.field(default=None, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The fields alone. What was cached may hold functions, and can be computed again."""
+        """Pickle the fields alone. Cached values may hold functions, and can be recomputed."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _repr_html_(self) -> str:
-        """Without standard errors, which `summary` adds at the cost of a compilation."""
+        """Show the fit in a notebook, without standard errors, which need a compilation."""
         return html_tables(
             self.model.name, Fit._facts(self), {"Parameters": self.params.to_frame()}
         )
@@ -129,7 +129,7 @@ class Fit(SamplePaths, StressTests):
         return found.covariances()
 
     def covariance(self, kind: str = "sandwich") -> pd.DataFrame:
-        """By the inverse "hessian", or by the "sandwich", which allows for a wrong law.
+        """The estimates' covariance, by "hessian" or by "sandwich", which allows a wrong law.
 
         NaN marks a parameter that is fixed, on a bound or not identified.
         """
@@ -158,7 +158,7 @@ class Fit(SamplePaths, StressTests):
     # Other data.
 
     def apply(self, returns: Any, *, inputs: Any = None) -> Self:
-        """The same parameters on other or longer data. Nothing is estimated, not even a tail.
+        """Apply the same parameters to other or longer data. Not even a tail is estimated.
 
         The filter starts afresh on the first of these returns, as it does in any fit.
 

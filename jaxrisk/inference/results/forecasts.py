@@ -40,10 +40,10 @@ def _expected_inputs(window: Window, days: int) -> outlook.Future:
 
 
 class Forecasts(Estimated):
-    """All of them start from the filter's state after the last return."""
+    """A fit's forecasts, which all start from the filter's state after the last return."""
 
     def _key(self, seed: int | None) -> PRNGKeyArray:
-        """`jax.random.key`, without its compilation."""
+        """Return the key that `jax.random.key` would, without compiling anything."""
         words = divmod(operator.index(self.sample.seed if seed is None else seed) % 2**64, 2**32)
         return jax.random.wrap_key_data(np.array(words, np.uint32), impl="threefry2x32")  # type: ignore[arg-type]
 

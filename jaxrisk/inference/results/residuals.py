@@ -35,7 +35,7 @@ def _ljung_box(values: np.ndarray, lags: int) -> tuple[float, float]:
 
 
 def _regression(y: np.ndarray, regressors: list[np.ndarray]) -> tuple[float, np.ndarray]:
-    """With a constant: n times R squared, and the slopes' t statistics."""
+    """Regress `y` with a constant; return n times R squared, and the slopes' t statistics."""
     design = np.column_stack([np.ones(len(y)), *regressors])
     inverse = np.linalg.pinv(design.T @ design, hermitian=True)
     slopes = inverse @ (design.T @ y)
@@ -46,7 +46,7 @@ def _regression(y: np.ndarray, regressors: list[np.ndarray]) -> tuple[float, np.
 
 
 def _arch_lm(squares: np.ndarray, lags: int) -> tuple[float, float]:
-    """Engle (1982)."""
+    """Return the statistic and the p-value of Engle's (1982) test for ARCH effects."""
     statistic = _regression(squares[lags:], [squares[lags - k : -k] for k in range(1, lags + 1)])[0]
     return statistic, chdtrc(lags, statistic)
 

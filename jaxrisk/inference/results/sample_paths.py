@@ -17,7 +17,7 @@ from jaxrisk.runtime.precision import in_float64
 
 
 class SamplePaths(Estimated):
-    """Dates that only seed the filter have NaN."""
+    """A fit's results for each date of its sample; NaN on dates that only seed the filter."""
 
     def _dated(self, values: PyTree, name: str, columns: Sequence[str] | None = None) -> Any:
         values = np.asarray(values)

@@ -20,7 +20,7 @@ from jaxrisk.runtime.precision import in_float64
 
 
 class StressTests(Forecasts):
-    """Each test takes `weights`, or `positions` in money, as `forecast` does."""
+    """A fit's stress tests. Each takes `weights`, or `positions` in money, as `forecast` does."""
 
     def _held(self, *given: Any) -> tuple[Held, Any]:
         if not core.has_assets(self.template):

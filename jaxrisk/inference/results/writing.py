@@ -44,7 +44,7 @@ def model_and_data(model: Model, sample: Sample) -> dict[str, Any]:
 
 
 def _inputs_record(inputs: pd.DataFrame) -> dict[str, Any]:
-    """By name; and for a portfolio, within that by asset."""
+    """Return the inputs' values by name, and for a portfolio within that by asset."""
     if inputs.columns.nlevels == 1:
         return columns_of(inputs)
     return {name: columns_of(inputs[name]) for name in inputs.columns.unique(0)}

@@ -21,7 +21,7 @@ from jaxrisk.sliding import row_of
 
 
 class Chains(NamedTuple):
-    """Chain c's window at step s is row `c * steps + s` of the data."""
+    """The chains of windows to search. Chain c's step s is row `c * steps + s` of the data."""
 
     positions: Int[Array, "chain step"]  # in the series; they pick the random starts
     usable: Bool[Array, "chain step"]
@@ -85,7 +85,7 @@ def search_chains(program: MultiStart, data: PyTree, chains: Chains) -> Searched
         return search.work.busy.any() | (search.work.waiting > 0)
 
     def keeps_working(search: _Search) -> Array:
-        """Planning costs about as much as a trip, so it waits until some lanes would idle."""
+        """Tell whether to go on before planning, which waits until some lanes would idle."""
         spare = (~search.work.busy).sum() - search.work.waiting
         return has_work(search) & ~(ready(search).any() & (spare > workers.width // 8))
 

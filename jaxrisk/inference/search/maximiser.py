@@ -129,7 +129,7 @@ class Maximiser(Estimator[Populations]):
         return self.program.rounds.blank(chains)
 
     def search(self, batch: Batch, state: Populations | None) -> Searched:
-        """The best points alone, without the models that they stand for."""
+        """Find each window's best point, without building the model that it stands for."""
         data, usable, stop, positions = batch
         alone = state is None and usable.shape == (1, 1) and usable.all()
         if self._may_use_host and alone and on_host.is_quicker(self.program):
@@ -163,7 +163,7 @@ class Maximiser(Estimator[Populations]):
         return maximise(self.program, window, self._lanes)
 
     def _stalled(self, data: PyTree, best: Best) -> np.ndarray:
-        """An optax optimiser that stops improving may be far from a maximum. BFGS finds out."""
+        """Mark the windows where BFGS finds that an optax optimiser stopped short."""
         stalled, at = np.zeros(best.value.size, bool), np.flatnonzero(best.converged)
         if count := len(at):
             workload, dtype = self._workload, best.point.dtype

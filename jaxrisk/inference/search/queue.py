@@ -19,7 +19,7 @@ from jaxrisk.sliding import row_of
 
 
 class Jobs(NamedTuple):
-    """Arrays with a row for each minimisation."""
+    """A batch of minimisations, as arrays with a row for each."""
 
     owner: Int[AnyArray, " job"]  # the row of the data that it is about
     start: Float[AnyArray, "job free"]
@@ -71,7 +71,7 @@ class Work(NamedTuple):
         return Solutions(jobs.start, self.value, jobs.memory, self.converged, self.evaluations)
 
     def queued(self, numbers: Int[Array, " job"], wanted: Bool[Array, " job"]) -> "Work":
-        """With the `wanted` of these jobs at the end of the queue."""
+        """Add the `wanted` of these jobs to the end of the queue."""
         size, turns = len(self.ring), jnp.cumsum(wanted, dtype=jnp.int32)
         places = jnp.where(wanted, (self.head + self.waiting + turns - 1) % size, size)
         ring = self.ring.at[places].set(numbers, mode="drop")
@@ -93,7 +93,7 @@ class Workers(eqx.Module):
     def of(
         cls, objective: Likelihood, solver: Solver, lanes: int, jobs: int, platform: str
     ) -> "Workers":
-        """With at most `lanes` lanes, and not many more than the `jobs` that will wait at once."""
+        """Choose at most `lanes` lanes, and not many more than the `jobs` that wait at once."""
         width = min(lanes, max(CPU_LANES, 1 << (jobs - 1).bit_length()))
         return cls(objective, solver, width, platform == "cpu" and width > CPU_LANES)
 

@@ -28,7 +28,7 @@ _RETRIES = 8
 
 
 class Round(enum.IntEnum):
-    """In order. Each FINISH takes the best point to full precision."""
+    """The rounds of a search, in order. Each FINISH takes the best point to full precision."""
 
     NONE = 0
     FOLLOW = enum.auto()

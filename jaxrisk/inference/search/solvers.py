@@ -49,7 +49,7 @@ class DenseBFGS:
 
 @dataclasses.dataclass(frozen=True)
 class LimitedBFGS:
-    """Its memory is a diagonal preconditioner."""
+    """The limited-memory BFGS solver, which hands a diagonal preconditioner to its next run."""
 
     def transformation(self, space: ParameterSpace) -> Transformation:
         return limited_bfgs(*space.box)

@@ -90,11 +90,11 @@ class SMC(PriorSettings):
         return posterior
 
     def chain_days(self, usual: int, for_the_model: int) -> int:
-        """A start from the prior costs as much as some fifty days of reweighting."""
+        """Lengthen the chains: a start from the prior costs some fifty days of reweighting."""
         return 4 * usual
 
     def rows(self, model: Model) -> int:
-        """One window's particles fill a CPU's lanes, and an accelerator takes many windows'."""
+        """Take as many windows as have room in the lanes for their particles; at least one."""
         return max(lanes_for(model) // (self.particles or _ROLLING_PARTICLES), 1)
 
     def estimator(self, model: Model, workload: Workload) -> Estimator:

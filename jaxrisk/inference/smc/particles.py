@@ -118,7 +118,7 @@ class Cloud:
         return (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
 
     def _learn(self) -> None:
-        """Each half's proposal is fitted to the other, as a fit to itself biases the evidence."""
+        """Fit each half's proposal to the other half, as a fit to itself biases the evidence."""
         others, mirror = np.split(self.points, 2)[::-1], self._mirror
         fits = self._fits or [Proposal.around(points, self._rng) for points in others]
         if mirror is not None:

@@ -26,7 +26,7 @@ class Proposal(NamedTuple):
 
     @classmethod
     def around(cls, points: Points, rng: np.random.Generator) -> Self:
-        """A first fit, from components that are centred on some of the points."""
+        """Fit a first mixture, from components that are centred on some of the points."""
         total, size = points.shape
         count = int(np.clip(total // (_PARTICLES_PER_DIMENSION * size), 1, _MOST_COMPONENTS))
         scales = np.tile(np.diag(points.var(axis=0) + 1e-12), (count, 1, 1))
@@ -62,7 +62,7 @@ class Proposal(NamedTuple):
         return shares / total, distance, top + np.log(total)
 
     def refitted(self, points: Points, rng: np.random.Generator, steps: int) -> Self:
-        """After some steps of EM."""
+        """Return the mixture after some steps of EM on `points`."""
         proposal, size = self._revived(len(points), rng), points.shape[1]
         for _ in range(steps):
             shares, distance, _ = proposal.locate(points)
@@ -78,7 +78,7 @@ class Proposal(NamedTuple):
         return proposal
 
     def _revived(self, total: int, rng: np.random.Generator) -> Self:
-        """With the lightest component, if it has lost its points, as half of the heaviest."""
+        """Replace the lightest component, if it has lost its points, by half of the heaviest."""
         light, heavy, size = self.weights.argmin(), self.weights.argmax(), self.means.shape[1]
         if light == heavy or self.weights[light] * total > size + 2:
             return self

@@ -34,7 +34,7 @@ class SMCFit(BayesianFit):
 
     @functools.cached_property
     def diagnostics(self) -> pd.DataFrame:
-        """As for chains, with errors and effective sample sizes from the spread between groups."""
+        """The posterior's summary, with errors and effective sizes from the groups' spread."""
         return diagnostics.posterior_table(
             self._by_chain(self.draws), list(self.draws), self.interval, diagnostics.group_ess
         )
@@ -74,7 +74,7 @@ class SMCFit(BayesianFit):
 
 
 def with_evidence(fit: BayesianFit, evidence: Evidence) -> SMCFit:
-    """`fit` has yet to be judged."""
+    """Add the evidence to a fit, and then judge its status."""
     fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
     if math.isnan(evidence.log):
         fields["status"] = "failed"

@@ -21,7 +21,9 @@ class Ensemble(
     stages.Staged,
     Model,
 ):
-    """`members` has a leading axis of `size`. Intervals span a share `coverage` of their forecasts.
+    """A mixture of `size` draws of a model, which `members` holds along a leading axis.
+
+    Intervals span a share `coverage` of the members' forecasts.
 
     The members keep equal weights as returns come in. Only a refit reweighs them.
     """
@@ -61,7 +63,7 @@ class Ensemble(
     def sample_paths(
         self, state: State, key: PRNGKeyArray, steps: int, paths: int, x: Inputs = None
     ) -> Float[Array, "steps paths ..."]:
-        """Each path keeps one member throughout."""
+        """Draw paths, each of which follows one member throughout."""
         used = min(self.size, paths)
         chosen = take((self.members, state), jnp.arange(used) * self.size // used)
         each = -(-paths // used)
@@ -78,7 +80,7 @@ class Ensemble(
         ).all()
 
     def return_levels(self, state: State, days: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The posterior median, as a return level's posterior has a long right tail."""
+        """Return the median of the members' return levels, which have a long right tail."""
         each = self.each(lambda model, own: forecasting.return_levels(model, own, days), state)
         return jnp.median(each, axis=0)
 

@@ -101,7 +101,7 @@ class FittedByLoss(Model):
 
     @property
     def search(self) -> Search:
-        """Such losses have kinks and many minima."""
+        """Search from many starts, as such losses have kinks and many minima."""
         return Search(starts=16, carried=3, scouts=1)
 
 
@@ -125,7 +125,7 @@ class ByLevel(NamesParameters, Model):
         return tuple(model.init(self.left_tailed(window)) for model in self.models)
 
     def predict(self, state: State) -> TailForecast:
-        """With an entry for each level. A missing ES is NaN."""
+        """Return tomorrow's VaR and ES at each level. A missing ES is NaN."""
         forecasts = [model.predict(own) for model, own in zip(self.models, state, strict=True)]
         pairs = [(var, jnp.nan * var if es is None else es) for var, es in forecasts]
         return TailForecast(*(self._sign * jnp.stack(a) for a in zip(*pairs, strict=True)))

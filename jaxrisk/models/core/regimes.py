@@ -33,7 +33,7 @@ class HasRegimes(eqx.Module):
         return True
 
     def next_transition(self, state: State) -> Float[Array, "regime regime"]:
-        """For the move from the last date absorbed to the next."""
+        """Return the transition matrix from the last date absorbed to the next."""
         return self.regime_transition()
 
     def ordered(self, window: Window) -> Self:

@@ -47,6 +47,6 @@ def later_parameters(model: Any) -> dict[str, Scalar]:
 
 
 def failed_unless_finite(estimates: PyTree) -> Int[Array, ""]:
-    """A `Status` code. Later stages mark a failure with NaN."""
+    """Return the status FAILED if any estimate is not finite, and otherwise zero."""
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(estimates)]
     return jnp.where(jnp.array(finite, bool).all(), 0, int(Status.FAILED)).astype(jnp.int32)

@@ -25,7 +25,7 @@ from jaxrisk.window import Window
 
 
 class Wrapper(Model):
-    """Has exactly the capabilities of `model`, and passes every method on to it.
+    """A model that passes every method on to `model`, and has exactly its capabilities.
 
     A subclass states only what it changes.
 

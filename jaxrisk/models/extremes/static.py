@@ -54,7 +54,7 @@ class ExtremesModel(
 
     @abc.abstractmethod
     def spread(self, state: State) -> Scalar:
-        """About the next return's standard deviation."""
+        """Return roughly the next return's standard deviation."""
 
     @abc.abstractmethod
     def losses(self, state: State) -> Side:

@@ -54,7 +54,10 @@ class Decoded(NamedTuple):
 
 
 class FactorModel(core.SeveralAssets, core.Staged, core.HasRegimes, Model):
-    """A subclass says how the factors' variances move, and what a regime's law is made of."""
+    """The base of the factor models.
+
+    A subclass says how the factors' variances move, and what a regime's law is made of.
+    """
 
     # A component for each regime, or a tuple of them where a regime is a mixture.
     regimes: tuple[Any, ...]
@@ -95,7 +98,7 @@ class FactorModel(core.SeveralAssets, core.Staged, core.HasRegimes, Model):
 
     @abc.abstractmethod
     def _rearranged(self, order: Array, within: Array, signs: Array) -> Self:
-        """Its own parameters, after regimes and components are renumbered and factors negated."""
+        """Return the subclass's parameters for reordered regimes and negated factors."""
 
     def _start_moments(self, like: Array) -> tuple[factors.Moments, ...]:
         return ()
@@ -157,7 +160,7 @@ class FactorModel(core.SeveralAssets, core.Staged, core.HasRegimes, Model):
         return factors.project(values, stacked.mu, stacked.loadings, stacked.specific)
 
     def init(self, window: Window) -> FactorState:
-        """The long-run state, under either convention: the loadings carry the sample's scale."""
+        """Start from the long-run state under either convention, as the loadings hold the scale."""
         chain = markov.stationary(self.regime_transition())
         if self.rule == "likeliest":
             chain = tuple(map(jnp.log, chain))

@@ -59,7 +59,7 @@ class FactorHMM(FactorModel):
 
     @property
     def unidentified(self) -> int:
-        """Past Ledermann's bound, loadings and noise have more parameters than a covariance."""
+        """Count the parameters beyond those of a full covariance, past Ledermann's bound."""
         if any(name.startswith(("loadings", "specific")) for name in (*self.fixed, *self.shared)):
             return 0
         spare = self.n_assets - self.n_factors

@@ -85,7 +85,7 @@ class Component(eqx.Module):
 
     @property
     def variance(self) -> Float[Array, " asset"]:
-        """Where each factor has a variance of one, as in all that follows."""
+        """Each asset's variance. Here and below, each factor has a variance of one."""
         return (self.loadings**2).sum(1) + self.specific
 
     def precision_parts(self) -> tuple[Float[Array, " asset"], Float[Array, "asset factor"]]:

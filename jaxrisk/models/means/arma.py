@@ -51,7 +51,7 @@ class Constant(Mean):
 
 
 class ARMAState(NamedTuple):
-    """Latest first."""
+    """The past deviations from the mean and the past residuals, latest first."""
 
     deviations: tuple[Scalar, ...]
     residuals: tuple[Scalar, ...]
@@ -116,7 +116,7 @@ class ARMA(Mean):
 def cancelling_roots(
     p: int, q: int, rng: np.random.Generator, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns are close to white noise, so maxima lie along the ridge where the roots cancel."""
+    """Draw starts whose AR and MA roots cancel, where near-white returns have their maxima."""
     ar, ma = np.zeros((count, p)), np.zeros((count, q))
     ar[:, 0] = 0.97 * np.sin(rng.uniform(-np.pi / 2, np.pi / 2, count))
     ma[:, 0] = -ar[:, 0]
@@ -124,7 +124,7 @@ def cancelling_roots(
 
 
 def coefficients(name: str, given: int | ArrayLike) -> Any:
-    """Zeros for an order; otherwise the coefficients that were given."""
+    """Return the given coefficients, or zeros if only their number was given."""
     if not (isinstance(given, list | tuple) or np.ndim(given)):
         return np.zeros(check_count(f"the {name} order", given, 0, MAX_ORDER))
     return np.asarray(given, float) if isinstance(given, list | tuple) else given

@@ -31,7 +31,7 @@ class Mean(eqx.Module):
     @property
     @abc.abstractmethod
     def prefix(self) -> str:
-        """Its part of a model's name."""
+        """The mean's part of a model's name."""
 
     @property
     def conditioning(self) -> int:

@@ -35,7 +35,7 @@ class _Zero(Mean):
 
 
 def _premium_bound(side: int) -> Bound:
-    """At the window's volatility, the premium is at most one standard deviation."""
+    """Bound the premium to one standard deviation, at the window's volatility."""
     return lambda model, window: side * window.scale / model.risk(window.scale)
 
 

@@ -15,7 +15,10 @@ from jaxrisk.window import Window, input_values
 
 
 class MeanSlope(Slope):
-    """One standard deviation of an input moves the mean by at most two of the returns'."""
+    """An input's coefficient in the mean.
+
+    One standard deviation of an input moves the mean by at most two of the returns'.
+    """
 
     stem: ClassVar[str] = "slope"
 

@@ -112,7 +112,7 @@ class Thin(core.Wrapper):
     def sample_paths(
         self, state: ThinState, key: PRNGKeyArray, steps: int, paths: int, x: Inputs = None
     ) -> Float[Array, "steps paths"]:
-        """The model's own paths are the moves, which each path takes up as it trades."""
+        """Draw paths that take the inner model's next move on each day that they trade."""
         moves = super().sample_paths(state, key, steps, paths, x)
         own_key = jax.random.fold_in(key, 2**31 + 1)  # no day has this number
 

@@ -31,7 +31,7 @@ def as_model(model: str | Model) -> Model:
 
 
 def _parse(name: str) -> Model:
-    """The larger families are imported only for a name that needs them."""
+    """Build the model of a name, importing a larger family only if it is needed."""
     if "@" in name:
         raise InputError("a method after @ is for fit, backtest and select; leave it out here")
     if name.startswith("virtual"):

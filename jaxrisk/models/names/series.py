@@ -126,7 +126,7 @@ def names_portfolio(name: str) -> bool:
 
 
 def parse_series_model(name: str) -> Model:
-    """The larger families are imported only for a name that needs them."""
+    """Build a model of one series from its name, importing a larger family only if needed."""
     first, _, rest = name.partition("-")
     if first in WRAPPERS and rest:
         return WRAPPERS[first](parse_series_model(rest))

@@ -66,7 +66,9 @@ class Portfolio(
     NamesParameters,
     Model,
 ):
-    """The margins are one model with a leading axis, so no program grows with their number.
+    """The base of portfolio models that have a margin for each asset.
+
+    The margins are one model with a leading axis, so no program grows with their number.
 
     An asset's filter skips the dates on which neither it nor a twin has a return. An asset whose
     parameters are NaN, or whose filter is not sound on the window, has the fallback: a mean of
@@ -93,7 +95,7 @@ class Portfolio(
 
     @abc.abstractmethod
     def dependence_states(self, shocks: Shocks) -> tuple[State, State]:
-        """Before a window's shocks, and after them."""
+        """Return the dependence's states before a window's shocks and after them."""
 
     def sampler(self, state: State) -> Sampler:
         """Draws standardised shocks, for a family that keeps the default `_simulation`."""
@@ -135,7 +137,10 @@ class Portfolio(
         return by_asset.filtered(self.margins, window, self.least_returns(window.size), None)
 
     def moments(self, state: PortfolioState) -> tuple[Vector, Vector, Mask]:
-        """A filter that has broken down since the fit gives way to the fallback too."""
+        """Return each asset's mean and spread, and whether they come from its own model.
+
+        An asset without a model, or whose filter has broken down, gets the fallback.
+        """
         mean, spread = self.each(by_asset.moments, state.margins)
         own = state.modelled & jnp.isfinite(mean + spread)
         fallback = state.relative * by_asset.typical(spread, own)
@@ -188,7 +193,7 @@ class Portfolio(
         return self.update(state, y, x), jnp.full_like(y[0], jnp.nan)
 
     def loglik(self, window: Window) -> Scalar:
-        """NaN: no density of all the returns is estimated."""
+        """Return NaN, as no density of all the returns is estimated."""
         return jnp.full((), jnp.nan, window.values.dtype)
 
     def status(self, state: PortfolioState) -> Int[Array, ""]:
@@ -264,7 +269,7 @@ class Portfolio(
 
     @property
     def search(self) -> Search:
-        """Each step searches as its own model asks; this only sets the windows in a batch."""
+        """Set how many windows a batch holds. Each step searches as its own model asks."""
         margins = _MARGINS_AT_ONCE * (1 if jax.default_backend() == "cpu" else 64)
         most = _MOST_ROWS * margins // _MARGINS_AT_ONCE
         return Search(lanes=int(np.clip(margins // max(len(self.columns), 1), 1, most)))

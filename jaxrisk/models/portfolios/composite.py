@@ -46,7 +46,7 @@ class CompositeDCC(Portfolio):
         return pair_window(bounded(shocks.values), shocks.observed, shocks.modelled, init)
 
     def dependence_states(self, shocks: Shocks) -> tuple[Correlations, Correlations]:
-        """The recursion is linear, so its end is one weighted product of the shocks."""
+        """Return the first and the last state. The last is one weighted product of the shocks."""
         a, b, values = self.dependence.a, self.dependence.b, bounded(shocks.values)
         target, shrinkage = shrunk_moments(values, shocks.days, shocks.modelled)
         age = shocks.days - 1 - jnp.arange(len(values))
@@ -56,7 +56,7 @@ class CompositeDCC(Portfolio):
         return start, start._replace(q=q)
 
     def after_shocks(self, state: Correlations, shocks: Vector, filling: Filling) -> Correlations:
-        """A missing shock enters by the expectation of e e', given the others."""
+        """Update Q. A missing shock enters by the expectation of e e', given the others."""
         a, b = self.dependence.a, self.dependence.b
         e, unexplained = filling.expected(bounded(shocks))
         # Assets that are missing together have their usual correlation in what is unexplained.
@@ -71,7 +71,9 @@ class CompositeDCC(Portfolio):
         return days, 3, slots(len(self.columns))
 
     def sampler(self, state: Correlations) -> Sampler:
-        """A path's Q is a weighted sum of today's, the target and its own e e' so far.
+        """Return a function that draws paths of shocks.
+
+        A path's Q is a weighted sum of today's, the target and its own e e' so far.
 
         Independent draws from each of those add up to a draw from Q, so no path holds a matrix.
         """

@@ -92,7 +92,10 @@ class Copula(TwoStep):
         return Scoring(LocationScale.standardise, to_scores, self.margin_term)  # type: ignore[arg-type]
 
     def drawing(self, state: PortfolioState) -> Callable[[State, Vector], Vector]:
-        """One table serves all days and paths, unless a margin's shape moves with the path."""
+        """Return a map from normal scores to returns.
+
+        One table serves all days and paths, unless a margin's shape moves with the path.
+        """
         if not _keeps_its_shape(*take((self.margins, state.margins), 0)):
             return lambda states, z: self.each(
                 lambda margin, own, z: margins.outcome(margin.predict(own), z), states, z
@@ -108,7 +111,10 @@ class Copula(TwoStep):
         return lambda states, z: self.each(looked_up, states, tables, z)
 
     def fix(self, **values: Any) -> Self:
-        """The length of a `rho` tells the number of series; for two it may be a number."""
+        """Hold parameters at given values.
+
+        The length of a `rho` tells the number of series; for two it may be a number.
+        """
         model, settled = self, dict(values)
         for name in (name for name in values if name.startswith("rho")):
             settled[name] = rho = np.atleast_1d(values[name])

@@ -74,7 +74,7 @@ class CorrelationFilter(core.SeveralAssets, Model):
         return _loglik(self, window)
 
     def _in_blocks(self, window: Window) -> Scalar:
-        """The recursion is linear, so one product gives a block of dates to factorise together."""
+        """Compute the log-likelihood in blocks of dates, whose matrices are factorised together."""
         start, (days, size) = self.init(window), window.values.shape
         lanes = _block(days, size)
         padded = (
@@ -113,7 +113,7 @@ def _loglik(model: CorrelationFilter, window: Window) -> Scalar:
 
 @_loglik.def_jvp
 def _loglik_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """The slopes in the few parameters are carried forwards, so that no date's matrix is kept."""
+    """Differentiate the likelihood in forward mode, so that no date's matrix is kept."""
     model, window = primals
     if jax.tree.leaves(tangents[1]):
         return eqx.filter_jvp(CorrelationFilter._in_blocks, primals, tangents)

@@ -23,7 +23,7 @@ Point = Scores | Prepared
 
 
 def dependence_lanes() -> int | None:
-    """One likelihood at a time on a CPU: each is heavy, and too few wait to fill its vectors."""
+    """Return one lane on a CPU, where too few likelihoods wait to fill its vectors; else None."""
     return 1 if jax.default_backend() == "cpu" else None
 
 
@@ -67,7 +67,7 @@ class StaticCopula(core.SeveralAssets, Model):
         return self._with(family=self.family.random_starts(rng, count))
 
     def regime_properties(self) -> list[dict[str, Scalar]]:
-        """Means over the pairs, at the long-run level."""
+        """Return the measures of association at the long-run level, averaged over the pairs."""
         association = self.family.association(self.family.coordinates)
         return [{name: values.mean() for name, values in association._asdict().items()}]
 
@@ -125,7 +125,7 @@ class SwitchingCopula(Switching, core.SeveralAssets):
     def step(
         self, state: SwitchingState, y: Any, x: core.Inputs = None
     ) -> tuple[SwitchingState, Scalar]:
-        """A regime's density and score come from one pass."""
+        """Filter one date, computing each regime's density and score in one pass."""
         points = y if type(y) is tuple else (y,) * len(self.regimes)
         parts = list(zip(self.regimes, state.regimes, points, strict=True))
         logs, scores = zip(*(m.family.evaluate(f, point) for m, f, point in parts), strict=True)
@@ -146,5 +146,5 @@ class SwitchingCopula(Switching, core.SeveralAssets):
         return dataclasses.replace(self.regimes[0].search, starts=8, carried=2, scouts=1)
 
     def turbulence(self, window: Window) -> Float[Array, " regime"]:
-        """Assets move together in a crisis, so the most correlated regime comes last."""
+        """Rank regimes by their correlation, since assets move together in a crisis."""
         return jnp.stack([row["correlation"] for row in self.regime_properties()])

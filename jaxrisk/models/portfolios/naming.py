@@ -15,7 +15,7 @@ _BY_PAIR = ("rho", "a", "b")
 
 @dataclasses.dataclass(frozen=True)
 class _ForEachAsset(Constraint):
-    """Counts the coordinates. The estimator works in those of one margin."""
+    """One margin's constraint, repeated for each asset only to count the coordinates."""
 
     inner: Constraint
 

@@ -66,7 +66,7 @@ def _mean_products(x: Array, y: Array, counted: Array) -> Moments:
 
 
 class PairLikelihood(CorrelationFilter):
-    """Its window is a `pair_window`. Each pair's target is its own mean of e e'."""
+    """The composite likelihood on a `pair_window`. Each pair's target is its mean of e e'."""
 
     def loglik(self, window: Window) -> Scalar:
         return self._over_pairs(scan_sum, window)

@@ -25,7 +25,9 @@ from jaxrisk.window import Window
 
 
 class TwoStep(Portfolio):
-    """A margin's status shows in the portfolio's, and only a margin without a fit has the fallback.
+    """A portfolio model whose dependence is a model of the shocks, with a density.
+
+    A margin's status shows in the portfolio's, and only a margin without a fit has the fallback.
 
     `fix` and `share` reach the dependence. Restrict a margin before passing it in.
     """
@@ -35,7 +37,7 @@ class TwoStep(Portfolio):
     dependence: Model
 
     def _set_margin(self, given: str | Model) -> None:
-        """It starts with two assets, unless its margin has yet to meet its inputs."""
+        """Set the margin, and size the model for two assets unless it awaits its inputs."""
         super()._set_margin(given)
         if not takes_inputs(self.margins):
             sized = super().for_columns(("1", "2"))
@@ -81,7 +83,7 @@ class TwoStep(Portfolio):
     def step(
         self, state: PortfolioState, y: Vector, x: Inputs = None
     ) -> tuple[PortfolioState, Scalar]:
-        """A missing shock enters by its expectation, given the others."""
+        """Filter one date. A missing shock enters by its expectation, given the others."""
 
         def step(margin: Model, own: State, y: Scalar, x: Inputs) -> tuple[State, Scalar, Scalar]:
             law, (after, log_density) = margin.predict(own), core.step(margin, own, y, x)
@@ -120,7 +122,7 @@ class TwoStep(Portfolio):
     def sample_paths(
         self, state: PortfolioState, key: PRNGKeyArray, steps: int, paths: int, x: Inputs = None
     ) -> Float[Array, "steps paths asset"]:
-        """The dependence takes in the shocks as they were drawn, so no day needs a CDF."""
+        """Draw paths. The dependence takes the shocks as drawn, so no day needs a CDF."""
         returns, fallback = self.drawing(state), self.moments(state)[1]
 
         def day(carry: tuple[State, State], today: core.Day) -> tuple[tuple, Vector]:
@@ -148,7 +150,7 @@ class TwoStep(Portfolio):
         return Simulation.of(self.sample_paths(state, key, steps, paths, x))
 
     def _has_shortfall(self, state: PortfolioState, upper: bool) -> Bool[Array, ""] | bool:
-        """Weights may have either sign, so both tails of every margin count."""
+        """Tell whether both tails of every margin have a mean, as weights may be negative."""
 
         def both(margin: Model, own: State) -> Array:
             sides = (core.has_shortfall(margin, own, side) for side in (False, True))
@@ -159,7 +161,7 @@ class TwoStep(Portfolio):
     # Estimation.
 
     def for_columns(self, names: Sequence[str]) -> Self:
-        """A model that has this many assets already keeps its values."""
+        """Size the model for these assets, keeping its values if their number is unchanged."""
         count, before = len(names), len(self.columns)
         if count == before:
             return self._with(columns=tuple(names))
@@ -179,7 +181,7 @@ class TwoStep(Portfolio):
         return max(core.least_observations(self.margin), 2 * len(self.columns))
 
     def least_returns(self, days: Any) -> Any:
-        """A short window makes do with half of its days, as every asset then has few."""
+        """Return how many returns an asset needs. In a short window, half the days will do."""
         least = core.least_observations(self.margin)
         xp = np if isinstance(days, int) else library_of(days)
         return xp.maximum(least, xp.minimum(LEAST_HISTORY, days // 2))

@@ -122,7 +122,7 @@ class CAViaR(FittedByLoss):
         return (state.size <= state.floor).astype(jnp.int32) * int(Status.VARIANCE_FLOOR)
 
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:
-        """With a mean VaR of 1.2 to 3, of which a random share comes from the news."""
+        """Draw starts with a mean VaR of 1.2 to 3, a random share of it from the news."""
         decay = log_uniform(rng, np.full(count, 0.01), 0.5)
         total = decay * rng.uniform(1.2, 3.0, count) ** (2 if self.form == "ig" else 1)
         news = total * rng.uniform(0.3, 1.0, count)

@@ -22,7 +22,10 @@ _HIT_WIDTH = 0.1
 
 @jax.custom_jvp
 def _hit(margin: Scalar) -> Scalar:
-    """1[margin >= 0]. A true derivative of zero would hide from a search that hits come and go."""
+    """Return 1[margin >= 0], the indicator of a hit.
+
+    Its true derivative of zero would hide from a search that hits come and go.
+    """
     return (margin >= 0).astype(margin.dtype)
 
 
@@ -77,7 +80,7 @@ class GASFZ(FittedByLoss):
 
     @property
     def search(self) -> Search:
-        """A jump ends each descent early, so it takes more of them."""
+        """Search from many starts, as a jump in the loss ends each descent early."""
         return Search(starts=48, carried=4, scouts=4)
 
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:

@@ -104,7 +104,7 @@ class NeuralFZ(Network, InputReader, AtAnyLevel):
         return signals.status(state)
 
     def _absorb(self, window: Window) -> stepping.Absorbed:
-        """A halt that has ended leaves no flag."""
+        """Filter the window, and report only the last status, so a past halt leaves no flag."""
         state = super()._absorb(window)[0]
         return state, self.status(state)
 
@@ -201,7 +201,7 @@ class NeuralFZ(Network, InputReader, AtAnyLevel):
 
     @property
     def search(self) -> Search:
-        """A penalised network's minima are about equally good, so one start will do."""
+        """Search from one start, as a penalised network's minima are about equally good."""
         return Search(starts=1, carried=1, lanes=8)
 
     def default_name(self) -> str:

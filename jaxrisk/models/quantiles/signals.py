@@ -56,12 +56,12 @@ def count(inputs: int) -> int:
 
 
 def soft(value: Array, limit: float) -> Array:
-    """About `value` while that is small, and never beyond `limit`."""
+    """Limit `value` smoothly: leave it about the same while small, and never pass `limit`."""
     return value * jax.lax.rsqrt(1 + (value / limit) ** 2)
 
 
 def first_memory(window: Window, names: Sequence[str]) -> Memory:
-    """The means start empty, so that a window's later days tell its earlier ones nothing."""
+    """Return the first memory, with empty means so that no later day informs an earlier one."""
     scale = jnp.sqrt(window.mean_square)
     spreads = [jnp.sqrt((window.inputs or {})[name].variance) for name in names]
     units = jnp.stack([scale, *(jnp.where(each > 0, each, 1) for each in spreads)])
@@ -102,7 +102,10 @@ def share_of_moves(memory: Memory) -> Scalar:
 def _log_ratio(
     value: Array, usual: Array | float, offset: float = 0.05, activity: Array | float = 1.0
 ) -> Array:
-    """`activity` is the share of days with a move, over its usual one. Without any, this is 0."""
+    """Return the log of `value` over its `usual` size, allowing for days without a move.
+
+    `activity` is the share of days with a move, over its usual one. Without any, this is 0.
+    """
     return jnp.log((value / usual + offset) / (activity + offset))
 
 

@@ -20,7 +20,10 @@ _MOST_SHIFT = 15.0
 
 
 class StaySlope(Slope):
-    """One standard deviation of an input moves the log-odds of staying by at most five."""
+    """An input's coefficient in the log-odds of staying in a regime.
+
+    One standard deviation of an input moves the log-odds of staying by at most five.
+    """
 
     stem: ClassVar[str] = "stay"
 

@@ -138,7 +138,7 @@ class Switching(core.HasRegimes, Model):
         return jnp.pad(terms, (self._conditioning(window.init), 0))
 
     def _chain_alone(self, window: Window) -> tuple[SwitchingState, core.Day, Any]:
-        """As `core.begin`, with each regime's log-densities in place of its state."""
+        """Begin as `core.begin` does, with each regime's log-densities in place of its state."""
         start, days, count = core.begin(self, window)
         skipped = self._conditioning(window.init)
         logs = tuple(m._log_densities(window)[skipped:] for m in self.regimes)  # type: ignore[attr-defined]
@@ -164,7 +164,10 @@ class Switching(core.HasRegimes, Model):
     def drawn_inputs(
         self, state: SwitchingState, y: Observation, key: PRNGKeyArray, x: core.Inputs
     ) -> core.Inputs:
-        """From a regime that is drawn given `y`. Only one draw is kept, so all share a key."""
+        """Draw the inputs from a regime that is itself drawn given `y`.
+
+        Only one regime's draw is kept, so all share a key.
+        """
         choice_key, draw_key = jax.random.split(key)
         pairs = zip(self.regimes, state.regimes, strict=True)
         chosen, *others = (core.drawn_inputs(m, own, y, draw_key, x) for m, own in pairs)
@@ -192,7 +195,7 @@ class Switching(core.HasRegimes, Model):
         return [m.status(s) for m, s in zip(self.regimes, state.regimes, strict=True)]
 
     def status(self, state: SwitchingState) -> Int[Array, ""] | int:
-        """A floor counts where it holds the likelihood up: in the regime that gave the return."""
+        """Return the gravest status. A variance floor counts only in the return's own regime."""
         floor = int(Status.VARIANCE_FLOOR)
         others = (jnp.where(code == floor, 0, code) for code in self._statuses(state))
         return functools.reduce(jnp.maximum, others, state.collapsed * floor).astype(jnp.int32)

@@ -128,7 +128,7 @@ class GAS(Model):
     def _update_in_regime(
         self, state: GASState, y: Scalar, probability: Scalar, x: core.Inputs = None
     ) -> GASState:
-        """The score of a mixture is each regime's own, weighted by its filtered probability."""
+        """Update the state by this regime's score, weighted by its filtered probability."""
         law, old = self.predict(state), {c: state.deviations[c] for c in self.varying}
         z = law.standardise(y)
         plain = gradients.standard_score(self.law, old, z)

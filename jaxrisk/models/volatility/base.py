@@ -27,7 +27,7 @@ Draws = np.ndarray
 
 
 class VolatilityState(NamedTuple):
-    """`level` is what the recursion moves: the variance, its root or its logarithm."""
+    """A recursion's `level` (the variance, its root or its logarithm) and that level's floor."""
 
     level: Scalar
     floor: Scalar
@@ -127,7 +127,7 @@ class Volatility(ConditionalScale):
 
 
 def require_variance(model: ConditionalScale) -> None:
-    """For a recursion whose bounds rest on the moments of its shocks."""
+    """Refuse shocks that may lack a variance, where the bounds rest on their moments."""
     if isinstance(model.law, NeedsNoVariance):
         raise InputError(
             f"{model.name} needs shocks that have a variance; with the law "

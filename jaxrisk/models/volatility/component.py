@@ -27,7 +27,10 @@ def _least_rho(model: Any, _: Window) -> Scalar:
 
 
 def _rho(model: Any) -> Any:
-    """A fixed value is checked before the free ones are set, which may then make room for it."""
+    """Return rho, or its largest value while it has yet to be decoded.
+
+    A fixed value is checked before the free ones are set, which may then make room for it.
+    """
     return MAX_PERSISTENCE if known_zero(model.rho) else model.rho
 
 
@@ -94,7 +97,7 @@ class CGARCH(ConditionalScale):
 
     @property
     def search(self) -> Search:
-        """Either component alone gives a maximum of its own."""
+        """Search from several starts, as either component alone gives a maximum."""
         return Search(starts=8, carried=2)
 
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:

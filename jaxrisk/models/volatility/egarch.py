@@ -15,12 +15,12 @@ from jaxrisk_kernels.numerics import variance as recursions
 
 
 def intercept_bound(side: int) -> Any:
-    """Keeps the long-run log variance near the window's, with room for a drift at beta = 1."""
+    """Bound omega to keep the long-run log variance near the window's; beta = 1 may drift."""
     return lambda m, window: (1 - m.beta) * (jnp.log(window.variance) + 12 * side) + 0.01 * side
 
 
 def _least_egarch_alpha(model: Any, _: Window) -> Scalar:
-    """Zero, unless the user has fixed alpha below it."""
+    """Return alpha's lower bound: zero, unless the user has fixed alpha below that."""
     return jnp.clip(model.alpha, -1, 0)
 
 

@@ -16,7 +16,10 @@ from jaxrisk.window import Window
 
 
 class VarianceSlope(Slope):
-    """On average an input adds at most five times the window's variance."""
+    """An input's coefficient in the variance.
+
+    On average an input adds at most five times the window's variance.
+    """
 
     stem: ClassVar[str] = "delta"
 
@@ -26,7 +29,10 @@ class VarianceSlope(Slope):
 
 
 class LogVarianceSlope(Slope):
-    """One standard deviation of an input moves the log variance by at most two."""
+    """An input's coefficient in the log variance.
+
+    One standard deviation of an input moves the log variance by at most two.
+    """
 
     stem: ClassVar[str] = "delta"
 
@@ -44,7 +50,7 @@ class _WithInputs(LinearInInputs, Volatility):
         return self.long_run_level + self.mean_effect(window) / (1 - self.persistence)
 
     def regime_properties(self) -> list[dict[str, Scalar]]:
-        """The long-run volatility is left out, as it depends on the inputs."""
+        """Report the persistence alone, as the long-run volatility depends on the inputs."""
         return [{"persistence": self.persistence}]
 
 
@@ -53,7 +59,7 @@ class _InVariance(_WithInputs):
     slope: ClassVar[type[Slope]] = VarianceSlope
 
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:
-        """The inputs take over a random share of beta's weight."""
+        """Draw starts in which the inputs take over a random share of beta's weight."""
         drawn = super().random_starts(rng, count)
         taken = log_uniform(rng, np.full(count, 0.005), 0.4) * drawn.beta  # type: ignore[attr-defined]
         slopes = {

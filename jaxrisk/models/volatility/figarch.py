@@ -163,7 +163,7 @@ class FIGARCH(ConditionalScale):
         return self._state(core.Echoes(due, weights), floor), status
 
     def regime_properties(self) -> list[dict[str, Scalar]]:
-        """It has no rate of decay and no long-run variance."""
+        """Report nothing, as FIGARCH has no rate of decay and no long-run variance."""
         return [{}]
 
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:

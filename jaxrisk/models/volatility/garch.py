@@ -64,7 +64,7 @@ class _Linear(Volatility):
 
     @property
     def persistence(self) -> Scalar:
-        """Without a variance, one less the rise in beta that would end strict stationarity.
+        """The persistence; without a variance, one less beta's gap to its critical value.
 
         `long_run_level` is then the value from which its logarithm is expected not to move.
         """

@@ -24,7 +24,7 @@ class HARState(NamedTuple):
 
 
 def _most_weight(model: Any, window: Window) -> Scalar:
-    """On average a term adds at most five times the window's variance."""
+    """Bound a weight, so that on average its term adds at most five times the variance."""
     return 5 * window.variance / model.mean_measure(window)
 
 
@@ -70,7 +70,7 @@ class HAR(ReadsMeasure, ConditionalScale):
         return HARState(self.limited(level, state.floor), state.floor, measures[:-1])
 
     def regime_properties(self) -> list[dict[str, Scalar]]:
-        """Persistence and long-run volatility belong to the measure, which is not modelled."""
+        """Report nothing: persistence belongs to the measure, which is not modelled."""
         return [{}]
 
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:

@@ -38,6 +38,6 @@ class ReadsMeasure(InputReader):
         return (self.inputs or MEASURES)[0]
 
     def mean_measure(self, window: Window) -> Scalar:
-        """Above zero, even for a window in which the measure never is."""
+        """Return the measure's mean, or the window's variance if that mean is not positive."""
         mean = (window.inputs or {})[self.measure].mean
         return jnp.where(mean > 0, mean, window.variance)

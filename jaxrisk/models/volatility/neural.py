@@ -211,7 +211,7 @@ class Neural(Network, InputReader, Model):
 
     @property
     def search(self) -> Search:
-        """A penalised network's maxima are about equally good, so one start will do."""
+        """Search from one start, as a penalised network's maxima are about equally good."""
         return Search(starts=1, carried=1, lanes=8)
 
     def default_name(self) -> str:
@@ -227,17 +227,17 @@ def _shaped(law: Law, heads: Float[Array, "head ..."]) -> Law:
 
 
 def _signal(name: str, value: Scalar) -> Scalar:
-    """A variance enters by its root, so that one wild day does not swamp the means."""
+    """Return an input, or its root if it is a variance, so that no wild day swamps the means."""
     return jnp.sqrt(jnp.maximum(value, 0)) if name in MEASURES else value
 
 
 def _soft(value: Array, limit: float) -> Array:
-    """About `value` while that is small, and never beyond `limit`."""
+    """Limit `value` smoothly: leave it about the same while small, and never pass `limit`."""
     return value * jax.lax.rsqrt(1 + (value / limit) ** 2)
 
 
 def _first_weights(heads: int, units: int, inputs: int) -> dict[str, np.ndarray]:
-    """Where training starts: near a mixture of means of absolute returns."""
+    """Return the weights that training starts from: near a mixture of mean absolute returns."""
     lives = len(HALF_LIVES) - 1
     features = _OF_RETURNS * lives + 2 + inputs * (lives + 2)
     direct, output = np.zeros((heads, features)), np.zeros((heads, units))

@@ -89,7 +89,7 @@ class _Lagged(ConditionalScale):
 
     @property
     def search(self) -> Search:
-        """Lags can stand in for each other, which gives more maxima."""
+        """Search from several starts, as lags that stand in for each other give more maxima."""
         return Search(starts=8, carried=2)
 
     def random_starts(self, rng: np.random.Generator, count: int) -> Self:
@@ -208,7 +208,7 @@ def _log_intercept_bound(side: int) -> Callable[[Any, Window], Scalar]:
 
 
 def _log_alpha_range(model: Any, lag: int) -> Range:
-    """Only the sum is kept from going below zero, for the reason that `EGARCH` gives."""
+    """Return one alpha's range. Only the alphas' sum must not be negative; see `EGARCH`."""
     last = lag == len(model.alpha) - 1
     return (-model.alpha.sum(), 3 - model.alpha.sum()) if last else (-1.0, 3.0)
 

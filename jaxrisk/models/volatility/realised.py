@@ -31,7 +31,7 @@ class RealisedState(NamedTuple):
 
 
 def _omega_bound(side: int) -> Callable[[Any, Window], Scalar]:
-    """Around the intercept at which the window's mean measure gives the window's variance."""
+    """Bound omega around the value at which the mean measure gives the window's variance."""
 
     def bound(model: Any, window: Window) -> Scalar:
         rest, reaction = 1 - model.beta.sum(), model.gamma.sum()
@@ -50,7 +50,7 @@ def _xi_bound(side: int) -> Callable[[Any, Window], Scalar]:
 
 
 def _most_phi(model: Any, _: Window) -> Scalar:
-    """Keeps the persistence below one."""
+    """Return the upper bound on phi that keeps the persistence below one."""
     room, reaction = _MAX_PERSISTENCE - model.beta.sum(), model.gamma.sum()
     return room / jnp.maximum(reaction, room / 3)
 
@@ -169,7 +169,7 @@ class RealGARCH(ReadsMeasure, core.ScoresInputs, InLogs):
         return (x or {}) | {self.measure: jnp.exp(drawn)}
 
     def _scored_blocks(self, days: Any) -> tuple[int, Any]:
-        """No days can be drawn again without their measures."""
+        """Score every day, but refuse a bootstrap that would lack the days' measures."""
         core.require_given_inputs(self, "the bootstrap")
         return 1, 0
 

@@ -34,7 +34,7 @@ class Members(NamedTuple):
 
 
 def members_of(forecasts: pd.DataFrame, side: str) -> Iterator[Members]:
-    """`forecasts` holds one series, with the same rows for each model."""
+    """Arrange one series' forecasts as arrays. Each model must have the same rows."""
     models = [rows for _, rows in forecasts.groupby("model", sort=False)]
     sign, first = 1 if side == "long" else -1, models[0]
     var, es = (

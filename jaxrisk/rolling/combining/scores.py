@@ -56,7 +56,7 @@ class PanelScores:
 def shrunk_weights(
     members: Members, panel: PanelScores | None
 ) -> Float[np.ndarray, "origin model"]:
-    """`panel`, if there is one, must hold these members too."""
+    """Return the members' weights at each origin. Any `panel` must hold these members too."""
     own = _losses(members)
     # The forecast made `horizon` origins ago is the latest whose outcome is known.
     stop = np.maximum(np.arange(len(own)) - members.horizon + 1, 0)

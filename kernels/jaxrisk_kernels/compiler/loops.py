@@ -32,12 +32,12 @@ def as_written() -> Iterator[None]:
 
 
 def _is_left_alone() -> bool:
-    """Without jit, `lax.scan` calls the step on numbers, which a debugger can show."""
+    """Tell whether to use plain `lax.scan`: on request, or without jit, for a debugger."""
     return _AS_WRITTEN.get() or jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def _locating_nans(loop: Function) -> Function:
-    """Under `jax_debug_nans`, go through the dates again on numbers, to find the operation."""
+    """Wrap a loop to run again without jit under `jax_debug_nans`, to locate a NaN."""
 
     @wraps(loop)
     def located(*args: Any, **kwargs: Any) -> Any:

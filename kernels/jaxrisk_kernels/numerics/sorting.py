@@ -21,7 +21,7 @@ def _sorted(values: Array) -> Array:
 
 
 def _sorted_bits(values: Float[Array, " size"]) -> Float[Array, " size"]:
-    """XLA's CPU calls a compiled comparator for each pair of floats, but sorts integers directly.
+    """Sort floats by their bits as integers, which XLA's CPU sorts without a comparator.
 
     So this sorts the bits, with those of negative numbers turned round. A TPU cannot: its float64
     is a pair of float32.

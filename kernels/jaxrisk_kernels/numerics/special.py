@@ -133,7 +133,10 @@ def sample_log_gamma(key: PRNGKeyArray, a: Value, shape: tuple[int, ...]) -> Val
 
 @jax.custom_jvp
 def _moving_with_shape(log_draws: Value, a: Value) -> Value:
-    """The draws keep their place in the CDF. The sampler's own slope would miss its rejections."""
+    """Return the draws, with a slope in `a` that keeps their place in the CDF.
+
+    The sampler's own slope would miss its rejections.
+    """
     return log_draws
 
 

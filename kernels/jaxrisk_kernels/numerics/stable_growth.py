@@ -88,7 +88,7 @@ def zero_growth_point(weights: Nodes, base: Nodes, gain: Nodes, most: float) -> 
         return scan(add, (0 * x, 0 * x), (weights, base, gain))[0]
 
     def gap(x: Scalar) -> Scalar:
-        """The gap increases with x, and is zero at the answer even at an end of the range."""
+        """Return a gap that rises with x and is zero at the answer, even at an end of the range."""
         value = growth(x)
         return jnp.where(x >= most, x - most, jnp.where(x <= 0, x, value))
 
