@@ -49,7 +49,7 @@ with jaxrisk.use_loops("kernel"):
 
 
 def compiled_by(work, cache):
-    path = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
+    path = os.pathsep.join([str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH", "")])
     environment = os.environ | {"JAXRISK_CACHE_DIR": str(cache), "PYTHONPATH": path}
     command = [sys.executable, "-c", COUNTING.format(work=work)]
     return json.loads(subprocess.check_output(command, env=environment))
