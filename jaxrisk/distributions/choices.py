@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrisk.errors import InputError
 
-# From a law and its draws, to the draws' derivative in each chance.
+# A function of a law and its draws that gives the draws' derivative in each chance.
 Slopes = Callable[[Any, Array], tuple[Array, ...]]
 
 

@@ -139,7 +139,7 @@ class Wakeby(MaximumLaw):
         return sum(terms, self.location)
 
     def _variate(self, x: Value) -> Value:
-        """Minus the log of the survival, which has no closed form: by bisection."""
+        """Find minus the log of the survival by bisection, as it has no closed form."""
         limits = jnp.finfo(jnp.result_type(x, self.location))
         reach = 64.0
 

@@ -123,7 +123,7 @@ def gev_by_moments(sample: Extremes) -> GEV:
     log2, log3 = (jnp.asarray(math.log(n), l1.dtype) for n in (2, 3))
 
     def implied(shape: Scalar) -> Scalar:
-        """(3 + L-skewness) / 2, which rises with the shape."""
+        """Return the (3 + L-skewness) / 2 that a shape implies, which rises with the shape."""
         return from_variate(log3, shape) / from_variate(log2, shape)
 
     def halve(_: Array, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:

@@ -61,7 +61,7 @@ class FullNormal(FactorNormal):
 
 
 class NormalMixture(eqx.Module):
-    """`components[k]` with probability `weights[k]`.
+    """A mixture of normal laws: `components[k]` with probability `weights[k]`.
 
     Attributes:
         draws: The size of the simulation that stands for a portfolio's law; None for the exact law.

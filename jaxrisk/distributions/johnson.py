@@ -39,9 +39,9 @@ class JohnsonSU(Law):
         return jnp.sqrt(0.5 * excess * ((1 + excess) * jnp.cosh(2 * self.skew / self.shape) + 1))
 
     def _to_normal(self, x: Value) -> tuple[Value, Value]:
-        """N, and the cosh of the angle whose sinh it gives."""
+        """Return the normal variable N behind `x`, and the cosh of (N + skew) / shape."""
         raw = self._raw_mean + self._raw_sd * x
-        # By the logarithm, which a loop can vectorise, and on the side where it keeps its digits.
+        # Take arcsinh by a logarithm, which a loop can vectorise, on the side that keeps digits.
         sign, cosh = jnp.where(raw < 0, -1, 1), jnp.sqrt(1 + raw * raw)
         return self.shape * sign * jnp.log(sign * raw + cosh) - self.skew, cosh
 

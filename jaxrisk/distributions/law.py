@@ -48,7 +48,7 @@ class Law(eqx.Module):
         return jnp.exp(self.logpdf(x))
 
     def split_density(self, x: Value) -> tuple[Value, Value | float]:
-        """(a, b) with density b exp(a). It saves a mixture the logarithm of each scale."""
+        """Return the density as (a, b) in b exp(a), which saves a mixture some logarithms."""
         return self.logpdf(x), 1.0
 
     def cdf(self, x: Value) -> Value:

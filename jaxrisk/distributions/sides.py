@@ -78,7 +78,10 @@ class Exceedances(Side):
 
 
 def share_of_blocks(block: int) -> float:
-    """Maxima say little about losses that nine blocks in ten exceed, or about the middle half."""
+    """Return the share of days that a tail fitted to block maxima describes.
+
+    Maxima say little about losses that nine blocks in ten exceed, or about the middle half.
+    """
     return min(1 - 0.1 ** (1 / block), 0.25)
 
 

@@ -13,7 +13,7 @@ EMPHASES = ("uniform", "centre", "tails", "left", "right")
 
 
 def threshold_weights(z: np.ndarray) -> dict[str, np.ndarray]:
-    """1, phi(z), 1 - phi(z) / phi(0), 1 - Phi(z) and Phi(z)."""
+    """Return the weight functions 1, phi(z), 1 - phi(z) / phi(0), 1 - Phi(z) and Phi(z)."""
     bell = np.exp(-0.5 * z**2)
     weights = (np.ones_like(z), bell / np.sqrt(2 * np.pi), 1 - bell, ndtr(-z), ndtr(z))
     return dict(zip(EMPHASES, weights, strict=True))

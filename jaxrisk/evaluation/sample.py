@@ -33,7 +33,7 @@ class Sample:
         pit: np.ndarray | None = None,
         side: str = "long",
     ) -> "Sample":
-        """Keeps the days with a realized value and a VaR. What is not given is NaN."""
+        """Build a sample of the days with a realized value and a VaR. What is not given is NaN."""
         keep = np.isfinite(realized) & np.isfinite(var)
         n = np.count_nonzero(keep)
         # Mostly only the last days lack an outcome, and then nothing need be copied.

@@ -45,7 +45,7 @@ def overshoot_variance(gap: np.ndarray) -> np.ndarray:
 
 
 def gamma_tail(value: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """P(X - mean >= value)."""
+    """Return P(X - mean >= value) for a gamma variable X with this mean and variance."""
     return gammaincc(mean**2 / variance, np.maximum(value + mean, 0) * mean / variance)
 
 

@@ -38,7 +38,7 @@ class Leaf:
     name: str
 
     def element_names(self, name: str | None = None) -> list[str]:
-        """`ar_1`, `ar_2` for a vector, and `p_12` for a small matrix."""
+        """Name the elements: `ar_1`, `ar_2` for a vector, and `p_12` for a small matrix."""
         glue = "" if max(self.shape, default=0) < 10 else "_"
         suffixes = (glue.join(str(i + 1) for i in index) for index in np.ndindex(self.shape))
         return [

@@ -104,7 +104,7 @@ def doubts_table(evidence: Evidence) -> Table:
 
 
 def standings(results: pd.DataFrame) -> pd.DataFrame:
-    """`rank_models`, with the number of series on which each model passes."""
+    """Rank the models, and count the series on which each passes."""
     keys = ["horizon", "level", "model"]
     passes = results.assign(passes=results["verdict"] == "pass").groupby(keys)["passes"].sum()
     ranking = rank_models(results)

@@ -14,7 +14,7 @@ from jaxrisk.evaluation.inputs import require_columns
 from jaxrisk.report import canvas as draw
 from jaxrisk.report.selection import numbers
 
-# With fewer, the estimate is so wild that it flattens the rest of the plot.
+# With fewer extremes, the estimate is so wild that it flattens the rest of the plot.
 FEWEST_EXTREMES = 10
 
 

@@ -219,7 +219,7 @@ def guarded(
     expanding: bool = False,
     facts: Yardsticks | None = None,
 ) -> dict[str, np.ndarray]:
-    """`columns` with the `statuses`, and with the stand-in wherever the model's number is unusable.
+    """Add the `statuses` to `columns`, and put the stand-in wherever a number is unusable.
 
     The first origin is the end of the first window. `weights` has a row for each return.
     """

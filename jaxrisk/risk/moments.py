@@ -111,7 +111,7 @@ def _tgarch(model: TGARCH, state: State, count: int) -> Days | None:
 
 
 def _egarch(model: EGARCH, state: State, count: int) -> Days | None:
-    """Nelson's (1991) product of moment generating functions, for normal shocks."""
+    """Return EGARCH's daily moments for normal shocks, by Nelson's (1991) product formula."""
     if type(model.law) is not Normal:
         return None
     decay = _iterated(lambda power: power * model.beta, jnp.ones_like(state.level), count)

@@ -32,7 +32,9 @@ def conditional_risk(
     middles, threshold = (edges[1:] + edges[:-1]) / 2, ndtri(distress)
 
     def conditional(i: Array, j: Array, z_i: Value, z_j: Value) -> Value:
-        """With the tail of interest on the left. Margins are uniform in every regime, so the
+        """Return the copula's conditional CDF, with the tail of interest on the left.
+
+        Margins are uniform in every regime, so the
         condition leaves the regimes' probabilities as they are."""
         copula = law.copula
         mixture = copula if isinstance(copula, Mixture) else Mixture((1.0,), (copula,))  # type: ignore[arg-type]

@@ -22,7 +22,7 @@ _GENEROUS = 2**19
 
 
 class BlockData:
-    """Arrays by chain, with the block's padding. Origins count from the series' first.
+    """A block's data, as arrays by chain with padding. Origins count from the series' first.
 
     Attributes:
         lengths, first_origin: Of each chain's series, and of the chain.

@@ -151,7 +151,7 @@ def check_outcomes(path: Path, source: Source, stored: Manifest) -> None:
     old = rows["realized"].to_numpy()
     size = np.nanstd(source.returns.to_numpy())
     same = len(old) == len(now) and np.allclose(now[:, 0], old, 0, _ROUNDING * size, equal_nan=True)
-    # Those releases dated a period at its start, and took some indexes for positions.
+    # Older releases dated a period at its start, and took some indexes for positions.
     dates, origins = returns.returns.index[settings["window"] - 1 :], pd.Index(rows["origin"])
     if same and isinstance(origins, pd.DatetimeIndex):
         then, today = local_days(origins), local_days(pd.DatetimeIndex(dates))

@@ -41,7 +41,7 @@ def model_hash(model: Model, columns: Sequence[str]) -> str | None:
     if defined_by_name(model, columns):
         return None
     if core.takes_gaps(model) and core.has_likelihood(model) and model.columns:  # type: ignore[attr-defined]
-        # Those formats held a copula's margins one by one.
+        # Formats 1 and 2 held a copula's margins one by one.
         each = (take(model.margins, asset) for asset in range(len(model.columns)))  # type: ignore[attr-defined]
         model = model._with(margins=jax.tree.map(np.asarray, tuple(each)))
     tree = re.sub(r" at 0x\w+", "", eqx.tree_pformat(model))

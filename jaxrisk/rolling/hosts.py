@@ -41,7 +41,7 @@ class Hosts:
         return cls(jax.process_count(), jax.process_index())
 
     def share(self, sizes: np.ndarray) -> range:
-        """This host's run of the series, which have these sizes. If few, process 0 has all."""
+        """Return this host's range of the series of these sizes. If few, process 0 has all."""
         if len(sizes) < self.count:
             return range(len(sizes) * (self.index == 0))
         middles = (np.cumsum(sizes) - sizes / 2) * self.count / sizes.sum()

@@ -26,7 +26,7 @@ _MOST_HELD_BYTES = 2**29
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """Steps `first_step` up to `stop` of some chains, computed from `seen` returns.
+    """The results of some chains, from `first_step` up to `stop`, computed from `seen` returns.
 
     `arrays` are indexed by chain and step. `restart` holds, for the `unfinished` chains, what their
     last step started from. That step is redone when the chain goes on, because new days may fall

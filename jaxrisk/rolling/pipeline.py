@@ -64,7 +64,7 @@ class Pipeline:
         self._rows = (lengths - rules.windows.window + 1) * each
 
     def finished(self, hosts: Hosts, folder: Path | None) -> Iterator[Finished]:
-        """Every series' rows on process 0. The other processes leave theirs in `folder`."""
+        """Yield every series' rows on process 0. The other processes leave theirs in `folder`."""
         learns = "minimum-score" in self._rules.combine and not self._rules.unshrunk_weights
         learns &= len(self._sources) > 1 or len(self._sources[0].positions) > 1
         if learns or len(self._sources) < hosts.count:

@@ -105,12 +105,12 @@ class Layout:
 
     @functools.cached_property
     def steps(self) -> int:
-        """Refits in a chain."""
+        """The number of refits in a chain."""
         return math.ceil(self.days / math.sqrt(self.settings.refit_every))
 
     @property
     def span(self) -> int:
-        """Origins in a chain."""
+        """The number of origins in a chain."""
         return self.steps * self.settings.refit_every
 
     def origins(self, length: int) -> int:

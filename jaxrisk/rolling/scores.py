@@ -7,7 +7,7 @@ from jaxtyping import Array, Scalar
 from jaxrisk.distributions import Law
 from jaxrisk.window import Window
 
-# In standard deviations of the window, from its mean; finest where most of the probability lies.
+# The grid is in the window's standard deviations from its mean, and finest near the centre.
 _GRID = 0.5 * np.sinh(np.linspace(-4.4, 4.4, 353))
 _LEVELS = (np.arange(100) + 0.5) / 100
 

@@ -222,7 +222,10 @@ class _Batch:
         return self._table(self._forecasts)
 
     def fit_table(self) -> pa.Table:
-        """`parameters` has a field for each parameter of any model, null where a row has none."""
+        """Build the table of fits.
+
+        `parameters` has a field for each parameter of any model, null where a row has none.
+        """
         table = self._table(self._fits)
         values = _stacked(self._parameters, [len(rows["origin"]) for *_, rows in self._fits])
         fields = [_nullable(column.astype(float)) for column in values.values()]
@@ -257,7 +260,7 @@ def _nullable(values: np.ndarray) -> pa.Array:
 
 
 def _stacked(pieces: Sequence[Columns], lengths: Sequence[int]) -> Columns:
-    """One piece under another, with NaN where a piece lacks a column."""
+    """Stack the pieces one under another, with NaN where a piece lacks a column."""
     return {
         name: np.concatenate(
             [

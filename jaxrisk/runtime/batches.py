@@ -55,7 +55,7 @@ def swapped(batch: PyTree) -> PyTree:
 def in_batches(
     function: Callable, shared: PyTree, rows: np.ndarray, *rest: PyTree
 ) -> Iterator[np.ndarray]:
-    """`function(shared, some rows, *rest)` in turn: one compilation, and bounded memory."""
+    """Call `function(shared, rows, *rest)` batch by batch, to compile once and bound memory."""
     size = 2 * CPU_LANES
     for start in range(0, len(rows), size):
         padded = rows[np.minimum(np.arange(start, start + size), len(rows) - 1)]
@@ -63,7 +63,7 @@ def in_batches(
 
 
 def map_live(function: Callable, rows: PyTree, live: Bool[Array, " row"], size: int) -> PyTree:
-    """`vmap` over `rows` in groups of about `size`. One with no live row gives zeros for free."""
+    """Map over `rows` in groups of about `size`. A group with no live row gives zeros for free."""
     size = math.gcd(size, len(live))
     by_group, live = grouped((rows, live), size)
     each = eqx.filter_vmap(function, axis_size=size)
@@ -71,7 +71,7 @@ def map_live(function: Callable, rows: PyTree, live: Bool[Array, " row"], size: 
 
 
 def map_wanted(function: Callable, items: tuple, wanted: Bool[Array, " item"]) -> PyTree:
-    """`function(*item)` for each item in turn. One that is not wanted gives zeros for free."""
+    """Call `function(*item)` for each item in turn. An unwanted one gives zeros for free."""
     arrays, rest = eqx.partition(items, eqx.is_array)
     other_results = []
 

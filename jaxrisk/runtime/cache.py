@@ -9,7 +9,7 @@ from jaxrisk.errors import JaxriskWarning
 
 
 def cache_directory() -> Path | None:
-    """`JAXRISK_CACHE_DIR`, where an empty value means no cache; by default the user's cache."""
+    """Return `JAXRISK_CACHE_DIR`, or by default the user's cache; None if it is set but empty."""
     chosen = os.environ.get("JAXRISK_CACHE_DIR")
     if chosen == "":
         return None

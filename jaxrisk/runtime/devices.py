@@ -46,7 +46,7 @@ class Devices:
         return len(self.members)
 
     def only(self, device: Any, most_lanes: int | None) -> Self:
-        """One of the members. Use it inside `jax.default_device(device)`."""
+        """Return these devices reduced to one. Use it inside `jax.default_device(device)`."""
         single = copy.copy(self)
         single.members, single.most_lanes = [device], most_lanes
         return single
@@ -65,7 +65,7 @@ class Devices:
         return _split(function, self.mesh, shared, batches, False)
 
     def map(self, function: Callable[..., PyTree], shared: PyTree, *batches: PyTree) -> PyTree:
-        """`function(shared, *items)` for each item of the batches."""
+        """Call `function(shared, *items)` for each item of the batches."""
         return _split(function, self.mesh, shared, batches, True)
 
     @property

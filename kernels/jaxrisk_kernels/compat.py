@@ -121,7 +121,7 @@ def cpu_options(optimised: bool) -> dict[str, Any]:
 
 def accelerator_options(platform: str) -> dict[str, Any]:
     """The options for XLA's compiler for a GPU or a TPU, which `compile_with` takes."""
-    # Its own matrix products fail to compile for some narrow shapes in float64. cuBLAS takes all.
+    # XLA's own matrix products fail to compile for some narrow float64 shapes. cuBLAS takes all.
     return {} if platform == "tpu" else {"xla_gpu_enable_triton_gemm": False}
 
 

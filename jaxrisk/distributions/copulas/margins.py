@@ -48,7 +48,7 @@ def _reach() -> float:
 
 
 def quantile_table(law: Law) -> QuantileTable:
-    """`outcome` at evenly spaced scores."""
+    """Tabulate the law's quantiles at evenly spaced normal scores."""
     return outcome(law, jnp.linspace(-_reach(), _reach(), _NODES))
 
 

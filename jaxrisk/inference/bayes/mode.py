@@ -33,7 +33,7 @@ class PriorSettings(Method):
     stickiness: float = 50.0
 
     def posterior(self, model: Model, unbounded: bool, workload: Workload) -> "Posterior":
-        # Late, because numpyro is slow to import and starts JAX's backend.
+        # Imported late, because numpyro is slow to import and starts JAX's backend.
         from jaxrisk.inference.bayes.priors import Posterior
 
         core.require_law(model, f"method {self.name!r}")

@@ -157,7 +157,7 @@ class Posterior(Likelihood):
         return model, -log_prior
 
     def identified(self, model: Model, window: Window) -> Model:
-        """Regimes from calm to turbulent, unless their priors already tell them apart."""
+        """Order the regimes from calm to turbulent, unless their priors tell them apart."""
         return model if self.by_regime else core.ordered(model, window)
 
     def describe(self, z: Coordinates, window: Window) -> tuple[Value, Scalar]:

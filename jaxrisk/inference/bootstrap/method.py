@@ -72,7 +72,7 @@ class Bootstrap(Method):
 def _bootstrapped(
     fit: Fit, replicates: int, design: str | None, interval: float, optimizer: Any = None
 ) -> Fit:
-    # Late, because its results include those of every portfolio family.
+    # Imported late, because its results include those of every portfolio family.
     from jaxrisk.inference.bootstrap.result import bootstrapped
 
     return bootstrapped(fit, replicates, design, interval, optimizer)

@@ -34,7 +34,7 @@ def joined_draws(stretches: list[Draws]) -> Draws:
 
 
 class Walk:
-    """`count` chains for each window, as one flat batch."""
+    """The Markov chains of a batch: `count` for each window, along one flat axis."""
 
     def __init__(
         self,

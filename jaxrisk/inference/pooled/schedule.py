@@ -22,7 +22,7 @@ class Schedule(NamedTuple):
 
 
 class FromSchedule(StepByStep[tuple]):
-    """Estimates nothing: it gives each window the pool that is in force at its origin."""
+    """An estimator that only gives each window the pool that is in force at its origin."""
 
     seconds_per_step = 0.01
 

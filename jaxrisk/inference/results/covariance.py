@@ -73,7 +73,7 @@ class Curvature(NamedTuple):
 
     @property
     def known(self) -> Float[np.ndarray, " parameter"]:
-        """One for a parameter that is estimated, and NaN for one that is fixed or on a bound."""
+        """A mask: one for an estimated parameter, and NaN for one that is fixed or on a bound."""
         return np.where(np.abs(self.jacobian).sum(axis=0) > 0, 1, np.nan)
 
     def covariances(self) -> dict[str, np.ndarray]:

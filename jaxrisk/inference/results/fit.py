@@ -32,7 +32,7 @@ from jaxrisk.runtime.remembering import remembered
 from jaxrisk.status import MEANINGS, Status
 from jaxrisk.window import Window
 
-# From a fit, and `bootstrap`'s arguments, to the fit with its replicates.
+# A function of a fit and `bootstrap`'s arguments that gives the fit with its replicates.
 Resampler = Callable[["Fit", int, str | None, float], "Fit"]
 
 

@@ -31,7 +31,7 @@ def model_and_data(model: Model, sample: Sample) -> dict[str, Any]:
     return {
         "model": model.name,
         "defined_by_name": structure is None,
-        # As text, since a bound may be infinite, which JSON has no number for.
+        # The definition is text, since a bound may be infinite, which JSON has no number for.
         "definition": structure and json.dumps(structure),
         "versions": versions(),
         "levels": core.forecast_levels(model),

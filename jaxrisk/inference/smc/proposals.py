@@ -92,7 +92,7 @@ class Proposal(NamedTuple):
     def propose(
         self, points: Points, stride: float | None, rng: np.random.Generator
     ) -> tuple[Points, np.ndarray, np.ndarray]:
-        """New points, and the mixture's log-density at the old points and at the new.
+        """Propose new points; also return the mixture's log-density at the old and the new.
 
         Without a `stride` they are independent draws, which cross between modes. With one, in
         (0, 1], each point takes an autoregressive step within a component that is drawn given the

@@ -33,7 +33,7 @@ class Ensemble(
     coverage: float = eqx.field(static=True)
 
     def each(self, function: Callable[..., Any], *batched: Any) -> Any:
-        """`function(member, *items)` for each member."""
+        """Call `function(member, *items)` for each member."""
         return eqx.filter_vmap(function, axis_size=self.size)(self.members, *batched)
 
     def init(self, window: Window) -> State:

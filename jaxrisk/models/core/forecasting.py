@@ -19,14 +19,14 @@ Alternatives = tuple[Model, State, float]
 
 
 class HasAlternatives(eqx.Module):
-    """Capability: it holds many sets of parameters, such as posterior draws, for intervals."""
+    """The capability of holding many sets of parameters, such as posterior draws, for intervals."""
 
     @abc.abstractmethod
     def alternatives(self, state: State) -> Alternatives: ...
 
     @abc.abstractmethod
     def completing(self, model: Model, window: Window) -> Model:
-        """`model`, with its later stages estimated for each set."""
+        """Return `model` with its later stages estimated for each set of parameters."""
 
     @abc.abstractmethod
     def return_levels(self, state: State, days: Float[Array, "..."]) -> Float[Array, "..."]: ...

@@ -12,7 +12,7 @@ from jaxrisk.models.core.stepping import Day, Inputs, State, update
 from jaxrisk_kernels.compiler.loops import scan
 
 Paths = Float[Array, "steps paths"]
-# For the inputs that a model explains, and so draws along each path.
+# The key for the inputs that a model explains, and so draws along each path.
 InputKey = PRNGKeyArray | None
 
 

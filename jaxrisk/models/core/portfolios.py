@@ -24,7 +24,7 @@ class SeveralAssets(eqx.Module):
     virtual_share: ClassVar[float] = 0.0
 
     def for_columns(self, names: Sequence[str]) -> Model:
-        """`for_assets`, for a model that may name its parameters after the series."""
+        """Size the model as `for_assets` does; it may also name parameters after the series."""
         return self.for_assets(len(names))  # type: ignore[attr-defined]
 
     def composite(self) -> Model | None:

@@ -21,7 +21,7 @@ class Network(eqx.Module):
 
     @abc.abstractmethod
     def features(self, window: Window) -> PyTree:
-        """Arrays with a row for each date."""
+        """Compute the window's features, as arrays with a row for each date."""
 
     @abc.abstractmethod
     def loglik_of(self, features: PyTree) -> Scalar: ...

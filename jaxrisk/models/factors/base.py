@@ -296,7 +296,10 @@ class FactorModel(core.SeveralAssets, core.Staged, core.HasRegimes, Model):
         return filtered @ squares / filtered.sum(1)
 
     def ordered(self, window: Window) -> Self:
-        """Regimes and components from calm to turbulent; factor i loads positively on asset i."""
+        """Order regimes and components from calm to turbulent, and settle the factors' signs.
+
+        Factor i loads positively on asset i.
+        """
         stacked, (regimes, size) = self.stacked(), self.component_shares().shape
         order, within = jnp.arange(regimes), jnp.tile(jnp.arange(size), (regimes, 1))
         if not core.singles_out(self.fixed) and "share" not in self.fixed:

@@ -13,7 +13,7 @@ from jaxrisk.parameters.constraints import Constraint, Context, Interval, Locati
 from jaxrisk.window import Window
 from jaxrisk_kernels.numerics import factors
 
-# As a share of each asset's variance.
+# The least specific variance, as a share of each asset's variance.
 SPECIFIC_FLOOR = 1e-4
 _MOST_PERSISTENCE = 0.999
 

@@ -49,7 +49,7 @@ class _Factor(NamedTuple):
 
 
 class SARIMAState(NamedTuple):
-    """For each factor its past inputs, or if it divides its past outputs, latest first."""
+    """The past inputs of each factor, or the past outputs of one that divides, latest first."""
 
     pasts: tuple[Array, ...]
     unseen: Int[Array, ""]  # returns that differencing still needs

@@ -21,7 +21,9 @@ class MeanState(NamedTuple):
 
 
 class WithMean(core.Wrapper):
-    """Returns are `mean` plus residuals that follow `model`. All regimes have the same mean.
+    """A model whose returns are `mean` plus residuals that follow `model`.
+
+    All regimes have the same mean.
 
     Args:
         mean: `Constant`, `ARMA`, `ARMAX` or `SARIMA`.

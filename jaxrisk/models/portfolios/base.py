@@ -29,7 +29,7 @@ from jaxrisk.status import Status
 from jaxrisk.window import Window
 from jaxrisk_kernels.numerics.gaps import Filling, Twins
 
-# From a key and the numbers of days and paths, to shocks by day, path and asset.
+# A function of a key and the numbers of days and paths that gives shocks by day, path and asset.
 Sampler = Callable[[PRNGKeyArray, int, int], Float[Array, "day path asset"]]
 
 # With fewer returns in a window, an asset has the fallback.
@@ -98,7 +98,7 @@ class Portfolio(
         """Return the dependence's states before a window's shocks and after them."""
 
     def sampler(self, state: State) -> Sampler:
-        """Draws standardised shocks, for a family that keeps the default `_simulation`."""
+        """Return a function that draws standardised shocks, for the default `_simulation`."""
         raise NotImplementedError
 
     def after_shocks(self, state: State, shocks: Vector, filling: Filling) -> State:

@@ -31,7 +31,7 @@ def _groups(pairs: int) -> int:
 
 
 def slots(assets: int) -> int:
-    """Room for the pairs, in groups of one size."""
+    """Count the places for pairs, rounded up to fill groups of one size."""
     pairs = min(assets * (assets - 1) // 2, max(assets, _LEAST_PAIRS))
     return pairs + -pairs % _groups(pairs)
 

@@ -40,7 +40,7 @@ def _volatilities(x: Inputs, y: Array) -> Array:
 
 
 class _WithHistory(Portfolio):
-    """Keeps the latest returns in its state, for a model that is fitted to each portfolio."""
+    """A base for models that are fitted to each portfolio, whose state keeps the latest returns."""
 
     def _states(self, window: Window) -> tuple[PortfolioState, PortfolioState, Int[Array, ""]]:
         before, after, status = super()._states(window)
@@ -77,7 +77,7 @@ def _margin(inputs: bool) -> str:
 
 
 class VirtualPortfolio(_WithHistory, FilteredSimulation):
-    """Each forecast fits one series, made of today's weights and the window's returns.
+    """A portfolio model that fits one series, made of today's weights and the window's returns.
 
     This is the virtual historical simulation of Francq and Zakoian (2020), with a GJR variance, no
     drift, and generalised Pareto tails. Simulations and stress tests are those of `fhs`.

@@ -20,7 +20,7 @@ from jaxrisk.parameters.inputs import InputReader
 from jaxrisk.window import Window, input_values
 from jaxrisk_kernels.compiler.loops import scan
 
-# It is trained at these and interpolates, so that no forecast depends on what else is asked for.
+# The network is trained at these and interpolates, so no forecast depends on the others asked for.
 LEVELS, HORIZONS = np.array([0.01, 0.025, 0.05, 0.1]), np.array([1, 10])
 # For each horizon, the outputs move the scale, the whole tail, the levels' spacing and the ES.
 _HEADS = 4
@@ -42,7 +42,7 @@ Grid = Float[Array, "... horizon level"]
 
 
 class Examples(NamedTuple):
-    """For each date, what was known before it, and what followed, in units of the slow scale."""
+    """Training examples: what was known before each date and what followed, over the slow scale."""
 
     features: Float[Array, "time feature"]
     sums: Float[Array, "time horizon"]

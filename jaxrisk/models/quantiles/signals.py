@@ -13,7 +13,7 @@ from jaxrisk.models.means.thin import HALTED_DAYS
 from jaxrisk.status import Status
 from jaxrisk.window import Window
 
-# In days. The last mean is the slow one, which the others are measured against.
+# Half-lives in days. The last mean is the slow one, which the others are measured against.
 _HALF_LIVES = np.array([1.0, 3.0, 8.0, 25.0, 75.0, 1000.0, 250.0])
 _RATES = 1 - 0.5 ** (1 / _HALF_LIVES)
 _RELATIVE = len(_HALF_LIVES) - 1

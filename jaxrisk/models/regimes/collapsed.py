@@ -14,7 +14,7 @@ from jaxrisk_kernels.numerics.markov import Regimes, predict_regimes, total
 
 
 class Collapsed(Switching):
-    """Each regime's recursion reads a weighted mean of all regimes' variances, not its own."""
+    """A switching model whose regimes each recur on a weighted mean of all regimes' variances."""
 
     def __check_init__(self) -> None:
         if not all(isinstance(regime, ConditionalScale) for regime in self.regimes):
@@ -27,7 +27,7 @@ class Collapsed(Switching):
 
     @abc.abstractmethod
     def weights(self, before: Regimes, after: Regimes) -> list[Regimes]:
-        """For each regime, weights on today's variances; from the filter before and after today."""
+        """Return each regime's weights on today's variances, from the filter before and after."""
 
     def advance(
         self, state: SwitchingState, y: Scalar, filtered: Regimes, x: core.Inputs
@@ -44,7 +44,7 @@ class Collapsed(Switching):
 
 
 class Gray(Collapsed):
-    """Gray (1996): the weights are the regimes' probabilities before today's return was seen.
+    """Gray's (1996) model, which weighs regimes by their probabilities before today's return.
 
     Each regime's recursion reads the weighted mean of all regimes' variances in place of its own.
     The arguments are those of `Switching`, with GARCH-type regimes.
@@ -61,7 +61,7 @@ class Gray(Collapsed):
 
 
 class Klaassen(Collapsed):
-    """Klaassen (2002): today's probabilities, given today's return and tomorrow's regime.
+    """Klaassen's (2002) model, which weighs regimes given today's return and tomorrow's regime.
 
     Each regime's recursion reads the weighted mean of all regimes' variances in place of its own.
     The arguments are those of `Switching`, with GARCH-type regimes.

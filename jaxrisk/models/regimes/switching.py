@@ -264,7 +264,7 @@ class Switching(core.HasRegimes, Model):
 
 
 def reordered(parts: Sequence[Any], order: Int[Array, " regime"]) -> tuple[Any, ...]:
-    """Modules of one form, in an order that is known only at run time."""
+    """Reorder modules of one form, in an order that is known only at run time."""
     arrays = [eqx.filter(part, eqx.is_array) for part in parts]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves)[order], *arrays)
     return tuple(

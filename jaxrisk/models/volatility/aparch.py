@@ -77,7 +77,7 @@ class APARCH(Volatility):
 
     @property
     def mean_news(self) -> Scalar:
-        """E(|z| - gamma z)^delta."""
+        """The mean of the news term, E(|z| - gamma z)^delta."""
 
         def integrand(size: Scalar) -> Scalar:
             power = self.delta * vector_log(size)

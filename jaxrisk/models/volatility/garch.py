@@ -30,7 +30,7 @@ class _Usual(float):
 
 
 class _Linear(Volatility):
-    """s' = omega + (beta + slope |z|^power) s, where s is that power of the volatility.
+    """The recursion s' = omega + (beta + slope |z|^power) s, in that power of the volatility.
 
     The slope may depend on z's sign. Bounds keep the variance finite, or for a law that has none,
     the recursion strictly stationary.

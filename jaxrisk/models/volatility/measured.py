@@ -9,7 +9,7 @@ from jaxrisk.errors import InputError
 from jaxrisk.parameters.inputs import InputReader
 from jaxrisk.window import Window
 
-# In order of preference.
+# The realised measures, in order of preference.
 MEASURES = ("rv", "range")
 
 

@@ -23,7 +23,7 @@ from jaxrisk.parameters.inputs import InputReader
 from jaxrisk.window import Window, input_values
 from jaxrisk_kernels.compiler.loops import scan
 
-# In days. The last mean is the slow one, which the others are measured against.
+# Half-lives in days. The last mean is the slow one, which the others are measured against.
 HALF_LIVES = (0.7, 2.5, 8.0, 30.0, 1000.0, 250.0)
 _RATES = 1 - 0.5 ** (1 / np.array(HALF_LIVES))
 _OF_RETURNS = 4  # signals: squared, absolute, downside and signed

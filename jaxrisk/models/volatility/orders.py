@@ -34,7 +34,7 @@ class LaggedState(NamedTuple):
 
 
 class _Lagged(ConditionalScale):
-    """level' = omega + the news of the last p days + beta times the last q levels."""
+    """The recursion level' = omega + the last p days' news + beta times the last q levels."""
 
     one_lag: eqx.AbstractClassVar[type[Volatility]]
 

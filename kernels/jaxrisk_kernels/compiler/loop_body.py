@@ -21,7 +21,7 @@ Leaves = list[Array]
 class Body(NamedTuple):
     loop: Loop
     operands: Leaves
-    # From the loop's results to the last state and the outputs, as pytrees.
+    # Turns the loop's results into the last state and the outputs, as pytrees.
     unflatten: Callable[[Sequence[Array]], tuple[PyTree, PyTree]]
 
 
