@@ -8,26 +8,16 @@ import json
 import re
 import sys
 import types
-from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
-
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+from manual_support import PAGES, ROOT, programs
 
 
 def examples():
-    for page in PAGES:
-        blocks = re.findall(
-            r"^```python( slow)?\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE
-        )
-        if blocks:
-            marks = [pytest.mark.slow] * any(slow for slow, _ in blocks)
-            yield pytest.param(
-                page, "\n".join(code for _, code in blocks), id=page.name, marks=marks
-            )
+    for page, code, slow in programs():
+        yield pytest.param(page, code, id=page.name, marks=[pytest.mark.slow] * slow)
 
 
 @pytest.mark.filterwarnings("ignore::jaxrisk.JaxriskWarning")

@@ -1,10 +1,10 @@
-"""A type checker knows which kind of fit a method returns."""
+"""A type checker knows which kind of fit a method returns, and accepts the manual's examples."""
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from manual_support import ROOT, programs
 
 PROGRAM = """
 from typing import assert_type
@@ -30,5 +30,15 @@ assert_type(jaxrisk.fit_many(model, {"a": y})["a"], jaxrisk.Fit)
 def test_the_kind_of_fit_follows_from_the_method(tmp_path):
     (path := tmp_path / "program.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", str(path)]
-    result = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True)
+    result = subprocess.run(command, cwd=ROOT, capture_output=True)
+    assert result.returncode == 0, result.stdout.decode()
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_manual_have_the_right_types(tmp_path):
+    for page, code, _ in programs():
+        name = "_".join(page.relative_to(ROOT).with_suffix(".py").parts).replace("-", "_")
+        (tmp_path / name).write_text(code)
+    command = [sys.executable, "-m", "mypy", "--allow-untyped-defs", str(tmp_path)]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True)
     assert result.returncode == 0, result.stdout.decode()

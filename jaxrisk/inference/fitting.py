@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any, Literal, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 from jaxrisk.errors import InputError, JaxriskWarning
 from jaxrisk.inference.bayes.result import BayesianFit
@@ -23,6 +23,10 @@ from jaxrisk.inference.smc.method import SMC
 from jaxrisk.inference.smc.result import SMCFit
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.runtime.precision import USUAL_DTYPE, dtype_for_the_device, in_float64
+
+if TYPE_CHECKING:  # portfolio families are imported only when a fit needs one
+    from jaxrisk.inference.mle.composite import Composite
+    from jaxrisk.inference.portfolios.result import CompositeFit
 
 
 @overload
@@ -71,6 +75,21 @@ def fit(
     dtype: str = ...,
     **options: Unpack[Options],
 ) -> BootstrapFit: ...
+
+
+@overload
+def fit(
+    model: ModelSpec,
+    data: Any,
+    method: "Composite | Literal['composite']",
+    init: str = ...,
+    seed: int = ...,
+    *,
+    inputs: Any = ...,
+    devices: int | None = ...,
+    progress: bool | None = ...,
+    **options: Unpack[Options],
+) -> "CompositeFit": ...
 
 
 @overload
