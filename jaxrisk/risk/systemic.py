@@ -34,8 +34,9 @@ def conditional_risk(
     def conditional(i: Array, j: Array, z_i: Value, z_j: Value) -> Value:
         """Return the copula's conditional CDF, with the tail of interest on the left.
 
-        Margins are uniform in every regime, so the
-        condition leaves the regimes' probabilities as they are."""
+        Margins are uniform in every regime, so the condition leaves the regimes' probabilities as
+        they are.
+        """
         copula = law.copula
         mixture = copula if isinstance(copula, Mixture) else Mixture((1.0,), (copula,))  # type: ignore[arg-type]
         below = mixture.average(lambda part: part.conditional(i, j, sign * z_i, sign * z_j))  # type: ignore[attr-defined]

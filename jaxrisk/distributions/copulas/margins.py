@@ -53,7 +53,7 @@ def quantile_table(law: Law) -> QuantileTable:
 
 
 def look_up(table: QuantileTable, z: Value) -> Value:
-    """`outcome` by a cubic through the four nearest nodes, held between the nearest two."""
+    """Interpolate a `quantile_table` by a cubic, held between the nearest two nodes."""
     position = (jnp.clip(z, -_reach(), _reach()) / _reach() + 1) * ((_NODES - 1) / 2)
     cell = jnp.clip(jnp.floor(position).astype(jnp.int32), 0, _NODES - 2)
     first = jnp.clip(cell - 1, 0, _NODES - 4)

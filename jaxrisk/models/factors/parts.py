@@ -62,7 +62,10 @@ class ProbabilityRows(Constraint):
 
 
 class Component(eqx.Module):
-    """Returns are `mu + loadings @ factors`, plus independent noise of variance `specific`."""
+    """One factor analyser, of which each regime has one or a mixture.
+
+    Returns are `mu + loadings @ factors`, plus independent noise of variance `specific`.
+    """
 
     mu: Float[Array, " asset"] = param(dataclasses.MISSING, Location(-4.0, 4.0))
     loadings: Float[Array, "asset factor"] = param(dataclasses.MISSING, LowerTriangular())
