@@ -88,6 +88,7 @@ def fit(
     inputs: Any = ...,
     devices: int | None = ...,
     progress: bool | None = ...,
+    dtype: str = ...,
     **options: Unpack[Options],
 ) -> "CompositeFit": ...
 
