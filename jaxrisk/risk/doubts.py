@@ -188,7 +188,7 @@ def with_doubts(
         if lag := lag_of(returns[starts[origin] : stops[origin]], held[origin]):
             flags = lag.matters(request.horizons)[:, None] * Status.LAGGED_DEPENDENCE
             status[origin] = np.maximum(status[origin], flags)
-    for origin in np.flatnonzero((held > 0).any(axis=1) & (held < 0).any(axis=1)):
+    for origin in np.flatnonzero((held > 0).any(axis=1) & (held < 0).any(axis=1)).tolist():
         widest = _widest_hedge(returns[starts[origin] : stops[origin]], held[origin], request)
         loose = np.abs(columns["var"][origin]) > widest
         status[origin] = np.maximum(status[origin], loose * Status.LOOSE_HEDGE)

@@ -41,7 +41,7 @@ def remembered(function: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
-def _key(args: tuple) -> Hashable | None:
+def _key(args: tuple) -> tuple | None:
     # Outside a verb, every call would search for patches anew, which costs more than it saves.
     if not is_inside_a_verb():
         return None
