@@ -77,6 +77,16 @@ class Restricted(eqx.Module):
     fixed: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True, repr=False)
     shared: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True, repr=False)
 
+    def __check_init__(self) -> None:
+        """Set the fields that `__init__` left at their defaults.
+
+        Equinox would mark them with an object that pickle copies, so that a stored model would no
+        longer have the structure of a fresh one.
+        """
+        for field in dataclasses.fields(self):
+            if field.name not in vars(self):
+                object.__setattr__(self, field.name, getattr(self, field.name))
+
 
 def follow(node: Any, path: Path) -> Any:
     for key in path:

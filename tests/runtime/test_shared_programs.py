@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from invariance_support import FAMILIES
 
 import jaxrisk
+from jaxrisk.models import as_model, core
 from jaxrisk.runtime import compilation, program_store
 from jaxrisk_kernels import compat
 from jaxrisk_kernels.compiler.loops import scan_sum
@@ -106,3 +109,12 @@ def test_a_kernel_that_fails_at_its_real_size_is_unrolled(monkeypatch):
     ):
         found = compilation.compiled(total)(np.ones(30, "float32"))
     assert (choices[-1].form, jax.tree.leaves(found)[-1]) == ("unrolled", sum(range(30)))
+
+
+@pytest.mark.parametrize(
+    "name", sorted({each.model.partition("@")[0] for each in FAMILIES} - {"recommended"})
+)
+def test_a_model_from_the_store_has_the_structure_of_a_fresh_one(name):
+    fresh = core.for_columns(as_model(name), ["a", "b"])
+    stored = pickle.loads(pickle.dumps(jax.tree.map(lambda leaf: leaf, fresh)))
+    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
