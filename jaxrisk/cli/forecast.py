@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -51,6 +52,9 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--out must end in .csv, .json or .parquet; got {args.out!r}")
     if out and not out.parent.is_dir():
         raise InputError(f"--out is in a folder that does not exist: {out.parent}")
+    for name in _files_read(args) if out and out.exists() else ():
+        if out.samefile(name):
+            raise InputError(f"--out would overwrite {name}, which is read; choose another file")
     options.start_jax(args.devices)
     from jaxrisk.data.export import write_csv
     from jaxrisk.risk.money import held_in
@@ -76,6 +80,13 @@ def run(args: argparse.Namespace) -> int:
         tell(f"{len(flagged)} of {len(found.rows)} rows are not ok: {listing(flagged.unique())}")
         return NOT_OK
     return 0
+
+
+def _files_read(args: argparse.Namespace) -> list[str]:
+    """Every argument but --out that names a file, alone or after NAME=."""
+    given = (v if isinstance(v, list) else [v] for k, v in vars(args).items() if k != "out")
+    words = [word for each in given for word in each if isinstance(word, str)]
+    return [n for word in words for n in (word, word.partition("=")[2]) if os.path.isfile(n)]
 
 
 def _show(found: "Tomorrow") -> None:

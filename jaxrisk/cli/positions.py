@@ -67,7 +67,8 @@ def read_data(
     dates = (spec.partition("=") for spec in delisted or ())
     book: dict[str, Any] = {"delisted": {name: date or None for name, _, date in dates} or None}
     if holdings:
-        book |= {"positions": _book(holdings, returns.columns, args), "prices": prices}
+        lines = _book(holdings, returns.columns, args)
+        book |= {"positions": lines, "prices": prices if lines.in_shares else None}
         if prices is not None:
             book["compound"] = _percent(args.compound)
         return Data(returns, inputs, None, book)

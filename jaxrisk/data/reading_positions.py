@@ -1,7 +1,9 @@
 """A book of positions in money or in shares, from a holdings file or a table."""
 
+import itertools
 import os
 import re
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from jaxrisk.data.cells.vocabulary import (
     CASH_WORDS,
     CURRENCY_WORDS,
     MONEY_WORDS,
+    MULTIPLIER_WORDS,
     QUANTITY_WORDS,
     SUM_WORDS,
     Role,
@@ -27,11 +30,15 @@ from jaxrisk.data.series.foreign import as_pandas
 from jaxrisk.data.tables.finding import naming
 from jaxrisk.data.tables.holdings import Holdings, find_holdings
 from jaxrisk.data.tables.positions import Positions, find_positions
-from jaxrisk.errors import InputError, listing, unknown
+from jaxrisk.errors import InputError, JaxriskWarning, listing, unknown
 
 _CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|ZAR|KES|NGN|BRL|MXN"
 _CURRENCY = re.compile(rf"(?<![A-Za-z])(?:{_CODES})(?![A-Za-z])|[$€£¥₹]", re.IGNORECASE)
 _MULTIPLE = re.compile(r"(?i)(?<![a-z\d])(000s?|thousands?|millions?|billions?|k|m|mm|mn|bn)\b")
+_COUNTS = re.compile(r"(?i)(?<![a-z])(shares?|qty|quantity|units|contracts|lots)(?![a-z])")
+_NOT_HELD = re.compile(r"(?i)price|per |outstanding|value|%|class|volume")
+_VALUES = re.compile(r"(?i)value|notional|exposure|amount|money|(?<![a-z])mv(?![a-z])")
+_OF_A_LINE = re.compile(r"(?i)trade|price|open|entry|quot|transact|order|deal|updat")
 _CONVERT = "jaxrisk converts no currencies, so give all positions and prices in one"
 
 
@@ -71,7 +78,7 @@ def _frame(source: Any, assets: Collection[str]) -> pd.DataFrame:
             raise InputError("give a market value by asset, or a table with a column for groups")
         source = pd.Series(source)
     if isinstance(source, pd.Series):
-        heading = source.name if key(str(source.name)) in QUANTITY_WORDS else "value"
+        heading = source.name if _counts_shares(str(source.name)) else "value"
         source = source if source.index.nlevels > 1 else source.rename_axis("asset")
         return source.rename(heading).reset_index()
     if not isinstance(source, pd.DataFrame):
@@ -84,13 +91,23 @@ def _word(heading: str) -> str:
     return key(_MULTIPLE.sub("", _CURRENCY.sub("", heading)))
 
 
+def _counts_shares(heading: str) -> bool:
+    spelt = _COUNTS.search(heading) and not _NOT_HELD.search(heading)
+    return key(heading) in QUANTITY_WORDS or bool(spelt)
+
+
 def _size_column(holdings: Holdings, columns: list[int]) -> int:
     headings, kinds = holdings.layout.headings, holdings.layout.kinds
     others = [j for j in columns if kinds[j] is Kind.NUMBER and role_of(headings[j]) < Role.PRICE]
+    others = [
+        j
+        for j in others
+        if not is_weight_word(headings[j]) and key(headings[j]) not in MULTIPLIER_WORDS
+    ]
     for found in (
         [j for j in columns if _word(headings[j]) in MONEY_WORDS],
-        [j for j in columns if key(headings[j]) in QUANTITY_WORDS],
-        [j for j in others if not is_weight_word(headings[j])],
+        [j for j in columns if _counts_shares(headings[j])],
+        [j for j in others if _VALUES.search(headings[j]) or not _word(headings[j]).strip("0")],
     ):
         if len(found) > 1:
             raise InputError(
@@ -99,6 +116,11 @@ def _size_column(holdings: Holdings, columns: list[int]) -> int:
             )
         if found:
             return found[0]
+    if others:
+        raise InputError(
+            f"it is unclear whether {listing(headings[j] for j in others)} holds money or shares; "
+            "head the column of positions Market value, or Shares"
+        )
     raise InputError("there is no column of market values or of shares; weights go in as weights")
 
 
@@ -133,10 +155,44 @@ def _unit(positions: Positions) -> str:
     }
     if not found and (column := _column(positions, lambda h: key(h) in CURRENCY_WORDS)) is not None:
         found = {text.upper() for text in positions.holdings.texts(column)[positions.rows] if text}
+    local = _column(
+        positions, lambda h: bool(re.fullmatch("(local|trade|price)(currency|ccy)", key(h)))
+    )
+    if (
+        not found
+        and local is not None
+        and len(set(positions.holdings.texts(local)[positions.rows]) - {""}) > 1
+    ):
+        message = f"the assets trade in several currencies; {_CONVERT}"
+        warnings.warn(message, JaxriskWarning, 2)
     for named in (found, marks):
         if len(named) > 1:
             raise InputError(f"the positions are in {listing(sorted(named))}; {_CONVERT}")
     return " ".join([min(found or marks or {"money"}), *_MULTIPLE.findall(heading)])
+
+
+def _multipliers(positions: Positions, options: ReadOptions) -> np.ndarray | float:
+    """The shares in each contract or lot."""
+    if (column := _column(positions, lambda h: key(h) in MULTIPLIER_WORDS)) is not None:
+        return weights.numbers(positions.with_cells_of(column), options)[0]
+    if re.search("contract|lots", key(positions.heading or "")):
+        message = f"each of the {positions.heading!r} counts as one share; add a column Multiplier"
+        warnings.warn(message, JaxriskWarning, 2)
+    return 1.0
+
+
+def _check_whole_books(lines: pd.DataFrame, holdings: Holdings) -> None:
+    """Refuse dates that belong to single lines, as those of trades do, and not to the book."""
+    held = [set(assets) for _, assets in lines.groupby("date")["asset"]]
+    if len(held) < 2:
+        return
+    kept = sum(len(a & b) for a, b in itertools.pairwise(held)) / sum(map(len, held[:-1]))
+    headings = [holdings.layout.headings[j] for j in holdings.layout.columns_of(Kind.DATE)]
+    if kept == 0 or (kept < 0.75 and any(map(_OF_A_LINE.search, headings))):
+        raise InputError(
+            "the dates seem to be those of single lines, such as a trade's or a price's. Drop that "
+            "column; or list the whole book on each date, with 0 for a position that was closed"
+        )
 
 
 def _book(listed: Positions, assets: Collection[str], by: Any, options: ReadOptions) -> Book:
@@ -145,7 +201,7 @@ def _book(listed: Positions, assets: Collection[str], by: Any, options: ReadOpti
     sizes, percent = weights.numbers(with_cash, options)
     for at in np.flatnonzero(percent)[:1].tolist():
         raise InputError(f"a position is a percentage ({with_cash.place(at)}), and not money")
-    in_shares = key(listed.heading or "") in QUANTITY_WORDS
+    in_shares, sizes = _counts_shares(listed.heading or ""), weights.with_sides(with_cash, sizes)
     if not in_shares:
         weights.check_totals(listed[is_total], sizes, weights.sums_by_date(with_cash, sizes))
     is_cash = weights.labelled(with_cash, CASH_WORDS, assets)
@@ -155,9 +211,11 @@ def _book(listed: Positions, assets: Collection[str], by: Any, options: ReadOpti
             raise unknown(f"asset ({positions.place(at)}):", name, sorted(assets))
     if not sizes.any():
         raise InputError("no asset is held")
+    sizes = sizes * _multipliers(positions, options) if in_shares else sizes
     lines = pd.DataFrame({"asset": positions.names, "group": _groups(positions, by), "size": sizes})
     if positions.dates is not None:
         lines["date"] = positions.dates
+        _check_whole_books(lines, positions.holdings)
     if in_shares and (column := _column(positions, lambda h: role_of(h) >= Role.PRICE)) is not None:
         lines["price"] = weights.numbers(positions.with_cells_of(column), options)[0]
     unit = _unit(positions)

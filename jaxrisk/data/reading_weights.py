@@ -12,7 +12,16 @@ import pandas as pd
 from jaxrisk.data.cells.dates import show_date
 from jaxrisk.data.cells.grid import Grid, Kind, cell_text, kind_of, spread
 from jaxrisk.data.cells.numerals import parse_numbers, plain_text, proven_marks, readings
-from jaxrisk.data.cells.vocabulary import CASH_WORDS, SUM_WORDS, is_date_word, is_weight_word, key
+from jaxrisk.data.cells.vocabulary import (
+    CASH_WORDS,
+    LONG_WORDS,
+    SHORT_WORDS,
+    SIDE_WORDS,
+    SUM_WORDS,
+    is_date_word,
+    is_weight_word,
+    key,
+)
 from jaxrisk.data.files.opening import frame_grid, open_grids
 from jaxrisk.data.options import ReadOptions
 from jaxrisk.data.tables.finding import naming
@@ -166,6 +175,25 @@ def numbers(positions: Positions, options: ReadOptions) -> tuple[np.ndarray, np.
     return values, np.array(signed, bool)[codes]
 
 
+def with_sides(positions: Positions, values: np.ndarray) -> np.ndarray:
+    """The sizes, made negative where a column such as Side says short or sell."""
+    holdings = positions.holdings
+    named = [j for j, heading in enumerate(holdings.layout.headings) if key(heading) in SIDE_WORDS]
+    if positions.heading is None or not named:
+        return values
+    sides = pd.Index(holdings.texts(named[0])[positions.rows]).map(key)
+    short, long = sides.isin(SHORT_WORDS), sides.isin(LONG_WORDS)
+    if not (short | long).any():
+        return values
+    unclear = ~(short | long | (sides == "")) | (long & (values < 0))
+    for at in np.flatnonzero(unclear)[:1].tolist():
+        raise InputError(
+            f"the side of a position is unclear ({positions.place(at)}); write long or short "
+            "beside a positive size"
+        )
+    return np.where(short, -np.abs(values), values)
+
+
 def sums_by_date(positions: Positions, values: np.ndarray) -> pd.Series:
     """The sum of each date's weights."""
     groups = np.zeros(len(values)) if positions.dates is None else positions.dates
@@ -261,6 +289,7 @@ def _weights(
     if is_cash.all():
         raise InputError("there are no weights of assets")
     values, signed = numbers(positions, options)
+    values = with_sides(positions, values)
     sums = sums_by_date(positions, values)
     check_totals(listed[is_total], values, sums)
     percent = _are_percentages(positions, values, signed)

@@ -77,6 +77,8 @@ class Fits(Mapping[str, Fit]):
 
     @in_float64
     def __getitem__(self, name: str) -> Fit:
+        if name not in self and name in self.status:
+            raise KeyError(f"{name} has no fit, as its status is {self.status[name]}")
         if name not in self._built:
             sample, group = self._samples[name], next(g for g in self._groups if name in g.names)
             estimates = take(group.estimates, group.names.index(name))

@@ -20,6 +20,15 @@ TOTAL, DIVERSIFICATION = "total", "diversification"
 _LARGEST_DECIMAL = 0.05
 # Groups may cancel in an asset. This share of it stays in the total, to give their parts a slope.
 _TRACE = 1e-12
+# Prices may be given monthly, but older ones than that no longer value a position.
+_STALE_DAYS = 35
+
+
+def _days_between(first: Any, second: Any) -> int:
+    """Zero unless both are dates."""
+    if not (isinstance(first, pd.Timestamp) and isinstance(second, pd.Timestamp)):
+        return 0
+    return (second.date() - first.date()).days
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +42,9 @@ class _Values(Holding):
 
     def path(self, returns: pd.DataFrame, first_origin: int) -> np.ndarray:
         lines = self.book.lines
+        if "date" in lines and _days_between(returns.index[-1], last := lines["date"].max()) > 0:
+            message = f"the book of {label(last)} is dated after the last return, so it is not used"
+            warnings.warn(message, JaxriskWarning, 2)
         sizes = lines["size"].where(self.chosen, 0.0)
         if self.book.in_shares and self.prices is None:
             sizes = sizes * lines["price"]
@@ -62,7 +74,19 @@ class _Values(Holding):
             given = pd.DataFrame(given)
         dated = isinstance(given, pd.DataFrame)
         table = with_text_names(given.sort_index() if dated else pd.Series(given).to_frame().T)
-        table = table.reindex(columns=returns.columns).ffill().fillna(0)
+        table = table.reindex(columns=returns.columns)
+        for name in returns.columns[held[-1]] if dated else ():
+            if (
+                _days_between(
+                    last := table[name].last_valid_index(), returns[name].last_valid_index()
+                )
+                > _STALE_DAYS
+            ):
+                raise InputError(
+                    f"the prices of {name} end on {label(last)}, long before its returns; its "
+                    "shares cannot be valued"
+                )
+        table = table.ffill().fillna(0)
         prices = np.zeros(returns.shape)
         if table.to_numpy().any():
             prices = given_path(table if dated else table.iloc[0], returns, first_origin)
@@ -115,6 +139,9 @@ def held_in(
     lines = book.lines
     if book.in_shares and prices is None and "price" not in lines:
         raise InputError("positions in shares need prices=, or a column of prices beside them")
+    if prices is not None and not book.in_shares:
+        message = "the positions are market values, so prices is not used; head shares as Shares"
+        warnings.warn(message, JaxriskWarning, 3)
     compound = check_choice("compound", compound, UNITS) if compound else _unit_of(columns)
     groups = {name: lines["group"] == name for name in lines["group"].unique() if name}
     for name in groups.keys() & {TOTAL, DIVERSIFICATION}:
@@ -127,6 +154,25 @@ def held_in(
     groups[TOTAL] = pd.Series(True, lines.index)
     each = {name: _Values(book, own, prices, UNITS[compound]) for name, own in groups.items()}
     return Held(with_delistings(each, delisted), compound, book.unit)
+
+
+def traded_in(returns: Any, trades: Any, positions: Any, prices: Any, compound: str | None) -> Held:
+    """Settle trades in a book. Bare numbers are in its own unit, which may be shares."""
+    book = positions if isinstance(positions, Book) else read_book(positions, returns.columns)
+    trades = as_pandas(trades)
+    is_bare = isinstance(trades, Mapping) or (isinstance(trades, pd.Series) and trades.name is None)
+    if is_bare and book.in_shares:
+        trades = pd.Series(trades, name="shares")
+    own = read_book(trades, returns.columns)
+    if own.unit not in ("money", book.unit) and book.unit != "money":
+        raise InputError(f"the trades are in {own.unit}, and the positions in {book.unit}")
+    if own.in_shares and prices is None and "price" in book.lines and "price" not in own.lines:
+        prices = (
+            book.lines.sort_values(book.lines.columns.intersection(["date"]).tolist())
+            .groupby("asset")["price"]
+            .last()
+        )
+    return held_in(returns, None, own, None, prices if own.in_shares else None, compound)
 
 
 def _unit_of(columns: Mapping[str, Any]) -> str:

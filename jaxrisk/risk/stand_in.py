@@ -13,7 +13,7 @@ from jaxrisk.risk.request import Request
 _DECAY, _LEAST_MOVES = 0.94, 30
 # This share of the variance is the window's own, so that a calm spell cannot bring it to zero.
 _STEADY_SHARE = 0.1
-_WILD_SQUARE = 100
+_WILD_SQUARE, _MOST_DEVIATIONS = 100, 6
 
 
 def stand_in(
@@ -38,7 +38,9 @@ def stand_in(
     steady = np.minimum(squares, _WILD_SQUARE * np.median(squares[squares > 0])).mean()
     moving = lfilter([1 - _DECAY], [1, -_DECAY], squares, zi=[_DECAY * steady])[0]
     variance = _STEADY_SHARE * steady + (1 - _STEADY_SHARE) * np.append(steady, moving)
-    days = table * np.sqrt(variance[-1] / variance[:-1])[:, None]
+    # A jump has raised the variance, and must not then be blown up by that very rise.
+    most = max(_MOST_DEVIATIONS**2 * variance[-1], 1) / np.maximum(squares, 1e-12)
+    days = table * np.sqrt(np.minimum(variance[-1] / variance[:-1], most))[:, None]
     sign, position = -1 if request.upper else 1, np.array(request.levels) * (len(days) - 1)
     below = position.astype(int)
     parts = []

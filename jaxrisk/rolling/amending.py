@@ -19,10 +19,12 @@ from jaxrisk.risk.weights import named_portfolios
 from jaxrisk.rolling import record
 from jaxrisk.rolling.recipe import RECOMMENDED, Recipe, shown_names
 from jaxrisk.rolling.sameness import Manifest
+from jaxrisk.rolling.source import Source
 from jaxrisk.rolling.tables import Finished
 
 SUPERSEDED = "superseded.parquet"
 _KEYS = ["series", "model", "origin", "horizon", "level"]
+_MOST_ROWS_TAKEN_OUT = 20
 
 
 def with_stored_models(
@@ -88,6 +90,19 @@ def with_stored_series(
                 tables[name] = pd.DataFrame(own, index)
     order = dict.fromkeys([*(s["name"] for s in records), *series])
     return {name: series[name] for name in order}, tables or None
+
+
+def check_nothing_is_lost(stored: Manifest, sources: Sequence[Source]) -> None:
+    """A correction may take out a few rows, but not a series or its history."""
+    lengths = {name: len(source.returns) for source in sources for name in source.positions}
+    for series in stored["series"]:
+        name, then = series["positions"][0], series["length"]
+        if (now := lengths.get(name, 0)) < then - _MOST_ROWS_TAKEN_OUT:
+            raise InputError(
+                f"the run holds {then:,} returns of {name}, and "
+                + (f"would now have {now:,}" if now else "could now use none")
+                + "; pass its whole corrected history, since an amended run drops none"
+            )
 
 
 class Superseded:

@@ -175,7 +175,10 @@ def _planned_like(
             place = len(models)
         given = Given(models, data, inputs, given.weights, place, given.unit)
     groups = stored.get("estimations") or [[model["name"] for model in stored["models"]]]
-    return given.planned(dataclasses.replace(settings, **kept), recipe, stored_groups=groups)
+    work = given.planned(dataclasses.replace(settings, **kept), recipe, stored_groups=groups)
+    if amend:
+        amending.check_nothing_is_lost(stored, work.sources)
+    return work
 
 
 def _has_nothing_new(stored: Manifest, manifest: Manifest, found: Resumed, amend: bool) -> bool:

@@ -145,7 +145,10 @@ def _on_one_clock(tables: list[pd.DataFrame]) -> pd.DataFrame:
     indexes = [pd.Index(table["date"].unique()).sort_values() for table in tables]
     dated = [isinstance(index, pd.DatetimeIndex) for index in indexes]
     if any(dated) != all(dated):
-        raise InputError("some of the forecasts have dates and some have none")
+        raise InputError(
+            "some of the forecasts have dates and some have none; numbers such as 20240131 need "
+            "pd.to_datetime"
+        )
     if all(dated):
         daily = not any(map(is_intraday, indexes))
         if not daily and len({index.tz is None for index in indexes}) > 1:  # type: ignore[attr-defined]
@@ -185,6 +188,7 @@ def _common(table: pd.DataFrame) -> pd.DataFrame:
                 JaxriskWarning,
                 stacklevel=4,
             )
+    _warn_of_holes(table, kept)
     outcomes = kept.groupby(_DAY)["realized"]
     deviation = kept.groupby(["series", "horizon"])["realized"].transform("std")
     gaps = outcomes.transform("max") - outcomes.transform("min")
@@ -215,7 +219,27 @@ def _common(table: pd.DataFrame) -> pd.DataFrame:
     return kept.reindex(columns=list(dict.fromkeys([*_COLUMNS, *NUMBERS, *kept])))
 
 
+def _warn_of_holes(table: pd.DataFrame, kept: pd.DataFrame) -> None:
+    """Days that one forecaster leaves out may be its worst, which would flatter every model."""
+    keys = ["series", "horizon", "level"]
+    spans = table.join(kept.groupby(keys)["date"].agg(["min", "max"]), on=keys)
+    inside = spans[(spans["date"] >= spans["min"]) & (spans["date"] <= spans["max"])]
+    days, known = inside.groupby(_DAY).ngroups, inside.groupby("model", sort=False)["var"].count()
+    if len(lacking := (days - known)[known < days]):
+        counted = listing(f"{name} ({count:,})" for name, count in lacking.items())
+        warnings.warn(
+            f"forecasts are missing inside the common period: {counted}. A date without a row is "
+            "left out for all models, and a NaN for its own alone",
+            JaxriskWarning,
+            stacklevel=5,
+        )
+
+
 def _with_combinations(table: pd.DataFrame, hows: list[str], side: str) -> pd.DataFrame:
+    with_es = table.groupby("model", sort=False)["es"].count() > 0
+    if hows and with_es.any() and not with_es.all():
+        message = f"the combinations leave out {listing(with_es.index[~with_es])}, which has no ES"
+        warnings.warn(message, JaxriskWarning, stacklevel=4)
     series = [rows for _, rows in table.groupby("series", sort=False)]
     panel = PanelScores() if "minimum-score" in hows and len(series) > 1 else None
     for rows in series if panel else ():

@@ -122,7 +122,7 @@ def _check_models(models: Sequence[Model], weights: Any, settings: Settings) -> 
     for name in names[names.duplicated()]:
         raise InputError(
             f"two models are called {name!r}; drop one, or tell model objects apart with "
-            "model.named(...)"
+            "model.named(...). Backtest two fits of one model apart, and join them with collect"
         )
     for name in names.intersection(list(settings.combine)):
         raise InputError(

@@ -60,3 +60,10 @@ def test_a_quiet_spell_keeps_the_size_of_moves_and_an_ended_halt_leaves_no_flag(
     state, status = core.absorb(model, Window.of(y))
     assert status == 0
     assert model.risk(state, [0.01], [1]).var.item() < -4
+
+
+def test_a_huge_rise_raises_the_risk_whatever_the_weights(x64):
+    y = np.append(np.random.default_rng(0).normal(0, 0.5, 699), 23.0)
+    model = jaxrisk.models.NeuralFZ(inputs=())
+    model = model._with(intercept=model.intercept - 1)
+    assert model.risk(core.absorb(model, Window.of(y))[0], [0.01], [1]).var.item() < -5

@@ -117,3 +117,11 @@ def test_twenty_kills_at_random_moments(tmp_path):
             sweep(str(folder))
         assert_same(*(jaxrisk.open_run(tmp_path / name) for name in (str(folder), "whole")))
         folder += 1
+
+
+@pytest.mark.parametrize("spoil", [lambda y: y[-5:], lambda y: y[-150:], lambda y: y.mask(y > 2)])
+def test_an_amendment_loses_no_history(panel, refits, spoil, tmp_path):
+    before = jaxrisk.backtest("ewma", panel, out=tmp_path, **SETTINGS).forecasts
+    with pytest.raises(jaxrisk.InputError, match=r"200 returns of a, .* whole corrected history"):
+        jaxrisk.backtest("ewma", {"a": spoil(panel["a"])}, out=tmp_path, amend=True, **SETTINGS)
+    pd.testing.assert_frame_equal(jaxrisk.open_run(tmp_path).forecasts, before)

@@ -129,3 +129,13 @@ def test_evaluate_writes_the_report(y, tmp_path):
     outside(y).drop(columns="es").to_csv(tmp_path / "bank.csv", index=False)
     main(["evaluate", str(tmp_path / "bank.csv"), "--report", str(tmp_path / "bank.html")])
     assert "data:image" in (tmp_path / "bank.html").read_text(encoding="utf-8")
+
+
+def test_collect_names_what_an_outside_table_leaves_out(runs):
+    table = runs["w100"].forecasts[["series", "date", "level", "var", "realized"]]
+    worst = table[-300:].nsmallest(7, "realized").index
+    for spoilt in (table.drop(worst), table.assign(var=table["var"].drop(worst))):
+        with pytest.warns(jaxrisk.JaxriskWarning, match=r"inside the common period: theirs \(7\)"):
+            jaxrisk.collect({"ours": runs["w300"], "theirs": spoilt})
+    with pytest.warns(jaxrisk.JaxriskWarning, match="leave out theirs, which has no ES"):
+        jaxrisk.collect({"ours": runs["w300"], "theirs": table}, combine="average")

@@ -76,6 +76,11 @@ MONEY_WORDS = _words(
     """market value, mkt value, mkt val, mv, value, position value, net market value, amount,
     notional, notional value, exposure, net exposure, marktwert, kurswert, valeur, valor"""
 )
+SIDE_WORDS = _words("side, long short, l s, direction, buy sell, b s, position type, action")
+LONG_WORDS, SHORT_WORDS = _words("long, l, buy, b, cover"), _words("short, s, sell, sell short, ss")
+MULTIPLIER_WORDS = _words(
+    "multiplier, mult, contract size, contract multiplier, lot size, point value"
+)
 CURRENCY_WORDS = _words("currency, ccy, curr, währung, devise, moneda")
 CASH_WORDS = _words(
     """cash, cash usd, usd cash, cash eur, eur cash, cash gbp, gbp cash, net cash, cash balance,

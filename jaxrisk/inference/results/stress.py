@@ -13,10 +13,13 @@ from jaxrisk.inference.results.forecasts import Forecasts
 from jaxrisk.models import core
 from jaxrisk.risk import stress
 from jaxrisk.risk.compounding import compounded
-from jaxrisk.risk.money import TOTAL, Held, held_in
+from jaxrisk.risk.money import TOTAL, Held, held_in, traded_in
 from jaxrisk.risk.request import Request
 from jaxrisk.risk.weights import Settled, weight_vector
 from jaxrisk.runtime.precision import in_float64
+
+# Two periods' typical moves never differ by this factor, and percent and decimals do by 100.
+_OTHER_UNIT = 20
 
 
 class StressTests(Forecasts):
@@ -43,6 +46,14 @@ class StressTests(Forecasts):
         table = as_table(history, gaps=True).reindex(columns=self.returns.columns)
         if (table := table.dropna(how="all")).empty:
             raise InputError(f"the history has none of {listing(self.returns.columns)}")
+        ratio = (
+            table[table != 0].abs().median() / self.returns[self.returns != 0].abs().median()
+        ).median()
+        if ratio > _OTHER_UNIT or ratio < 1 / _OTHER_UNIT:
+            raise InputError(
+                f"the history's returns are {ratio:.2g} times the size of the fit's; give both in "
+                "one unit"
+            )
         return table
 
     def _by_asset(self, held: Held, weights: np.ndarray, columns: dict[str, Any]) -> pd.DataFrame:
@@ -93,6 +104,15 @@ class StressTests(Forecasts):
             moves = self._completed(np.where(inside, np.nan_to_num(days), np.nan)).sum(axis=0)
             source[inside.any(axis=0)] = "history and model"
             source[inside.all(axis=0)] = "history"
+            missing = pd.Series((inside & ~seen).sum(axis=0) * (vector != 0), self.returns.columns)
+            if missing.any():
+                counted = listing(f"{name} ({n})" for name, n in missing[missing > 0].items())
+                warnings.warn(
+                    f"the period lacks days of {counted}. The return after a gap is taken to span "
+                    "it, which one from pandas' diff does not: drop missing prices before that",
+                    JaxriskWarning,
+                    stacklevel=3,
+                )
         if shocks is not None:
             given = stress.shocked(shocks, self.returns.columns)
             moves, source[np.isfinite(given)] = np.where(np.isnan(given), moves, given), "shock"
@@ -162,15 +182,20 @@ class StressTests(Forecasts):
 
         Args:
             trades: Changes to the weights, or to the positions, in any form that those may have.
+                Bare numbers are shares if the positions are.
             **settings: Further arguments of `forecast`.
 
         Returns:
             By horizon and level: `var` and `es` after the trades, each `_before` them, and each
             one's `_change`. The `status` is that of the forecast after them, unless that is "ok".
         """
-        held, vector = self._held(weights, positions, None, prices, compound, delisted)
-        given = (trades, None) if positions is None else (None, trades)
-        change = self._held(*given, None, prices, held.compound)[1]
+        with warnings.catch_warnings():  # the prices may serve the trades alone
+            warnings.filterwarnings("ignore", "the positions are market values")
+            held, vector = self._held(weights, positions, None, prices, compound, delisted)
+        traded = trades
+        if positions is not None:
+            traded = traded_in(self.returns, trades, positions, prices, held.compound).whole
+        change = weight_vector(traded, self.returns)
         before, after = (
             self.forecast(levels, horizons, weights=Settled(w), compound=held.compound, **settings)
             for w in (vector, vector + change)

@@ -105,7 +105,11 @@ def from_name(model: str | Model, parse: Callable[[str], Model]) -> Model:
     if isinstance(model, Model):
         return model
     if not isinstance(model, str):
-        raise InputError(f"a model must be a name such as 'gjr-std' or a Model; got {model!r}")
+        hint = "; a fit's model is fit.model, and one of many fits is fits[name]"
+        raise InputError(
+            f"a model must be a name such as 'gjr-std' or a Model; got {model!r:.80}"
+            + hint * hasattr(model, "params")
+        )
     if len(model.strip()) > _LONGEST_NAME:
         raise InputError(
             f"a model name has at most {_LONGEST_NAME} characters; got {model[:40]!r}..."

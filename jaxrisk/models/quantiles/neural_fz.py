@@ -35,6 +35,8 @@ _SIZE_WEIGHT = 3.0
 # FZ0's kink is rounded over this share of the VaR, so that a quasi-Newton search converges.
 _ROUNDING = 0.1
 _WIDEST = 4.0
+# The 1% VaR is at least this many recent deviations, for moves larger than any in training.
+_LEAST_DEVIATIONS = 0.8
 # Ten-day tails are too few to learn well, so those forecasts move this far towards the root of
 # time. That rule fails where days without a move are common, and the share falls fast with them.
 _TOWARDS_THE_ROOT = 0.5
@@ -141,6 +143,8 @@ class NeuralFZ(Network, InputReader, AtAnyLevel):
         _, logs, ratios = self._logs(features)
         share = _TOWARDS_THE_ROOT * signals.share_of_moves(state) ** 4
         logs, ratios = (each + share * (each[:1] - each) for each in (logs, ratios))
+        least = _LEAST_DEVIATIONS * signals.recent_deviation(state) / unit
+        logs = logs + jnp.maximum(jnp.log(least + 1e-9) - logs[:, :1], 0)
         by_level = _interpolation(_depths(levels), _depths(LEVELS)).astype(logs.dtype)
         inside = np.clip(levels, LEVELS[0], LEVELS[-1])
         ratio_by_level = _interpolation(_depths(inside), _depths(LEVELS)).astype(logs.dtype)

@@ -99,6 +99,10 @@ def share_of_moves(memory: Memory) -> Scalar:
     return 1.001 - memory.means[_STILL, _SLOW]
 
 
+def recent_deviation(memory: Memory) -> Scalar:
+    return jnp.sqrt(memory.means[_SQUARE, _WEEK])
+
+
 def _log_ratio(
     value: Array, usual: Array | float, offset: float = 0.05, activity: Array | float = 1.0
 ) -> Array:
