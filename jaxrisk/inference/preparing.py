@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxrisk.data.indexes import label
 from jaxrisk.data.series.checks import (
     as_columns,
     as_many,
@@ -17,9 +16,9 @@ from jaxrisk.data.series.checks import (
     as_series,
     as_table,
     check_varies,
+    warn_of_gaps,
 )
 from jaxrisk.data.series.inputs import by_asset, by_series, matched
-from jaxrisk.data.series.screening import warn_of
 from jaxrisk.errors import BadCell, InputError, check_choice, check_count, listing
 from jaxrisk.inference.checks import check_assets, check_fixed, check_length
 from jaxrisk.inference.names import Candidate, for_size
@@ -177,16 +176,7 @@ def _assets(data: Any, models: Sequence[Model]) -> pd.DataFrame:
         if gaps or "NaN" not in str(error):
             raise
         raise InputError(f"{error}. Copulas, DCC and fhs take gaps") from None
-    seen = table.notna()
-    inside = ~seen & seen.cummax() & seen[::-1].cummax()[::-1]
-    if any(map(core.has_likelihood, models)) and inside.any(axis=None):
-        date, asset = np.argwhere(inside)[0]
-        warn_of(
-            [
-                f"{table.columns[asset]} has no return at {label(table.index[date])}; the table's "
-                f"{inside.to_numpy().sum():,} missing returns are taken as gaps"
-            ]
-        )
+    warn_of_gaps(table)
     return table
 
 

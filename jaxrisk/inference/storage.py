@@ -201,6 +201,7 @@ def _check_numbers(content: dict[str, Any], fit: Fit) -> None:
         pairs[name] = content["params"].get(name), fit.params.get(name)
     for name, pair in sorted(pairs.items()):
         then, now = (np.array(values, float) for values in pair)
+        now = np.where(np.isfinite(now), now, np.nan)  # JSON stores an infinity as null
         # A tail is estimated again, to the precision of its own optimiser.
         tolerance = _SAME if name.startswith("its ") else _SAME_TAIL
         if then.shape != now.shape or not np.allclose(now, then, tolerance, tolerance, True):

@@ -26,7 +26,7 @@ _LEAST_DEVIATIONS = 0.02
 # In the days after a large move, a sound model may put its VaR at this many times that move.
 _RECENT_RETURNS = 4.0
 # Beyond one day, an ES is not absurd if it lies within this many times a sound VaR.
-_LONGER_SHORTFALL = 3.0
+_LONGER_SHORTFALL = 2.0
 # A recursion of the VaR itself may fall almost to zero after one large gain, as no variance does.
 _LEAST_DEVIATIONS_WITHOUT_A_LAW = 0.2
 # A very heavy fitted tail can rightly put one day's ES this many times beyond the VaR's limit.

@@ -26,7 +26,7 @@ from jaxrisk.rolling.planning import Plan, planned
 from jaxrisk.rolling.pools import with_pools
 from jaxrisk.rolling.recipe import Recipe
 from jaxrisk.rolling.recommending import recipe_for, with_members
-from jaxrisk.rolling.resuming import Resumed, resumed
+from jaxrisk.rolling.resuming import Resumed, resumed, working_manifest
 from jaxrisk.rolling.run import Run, open_run
 from jaxrisk.rolling.sameness import Manifest
 from jaxrisk.rolling.source import Source
@@ -136,7 +136,9 @@ def backtest_into(
         manifest = record.describe_run(found.work, devices, hosts.count)
     manifest["numbers"] = found.numbers
     hosts.wait("checked")
-    if stored and stored["complete"] and _has_nothing_new(stored, manifest, found, amend):
+    # An extension that failed may have replaced some of the tables.
+    earlier = [stored, working_manifest(out, stored)] if stored and stored["complete"] else []
+    if earlier and all(_has_nothing_new(each, manifest, found, amend) for each in earlier):
         logger.info("%s already holds this run; nothing is new", out)
     else:
         with directory.exclusively(out) if hosts.index == 0 else contextlib.nullcontext():

@@ -50,6 +50,13 @@ class Resumed(NamedTuple):
                 parts.forget(self.changes.rows(estimation))
 
 
+def working_manifest(path: Path, stored: Manifest) -> Manifest:
+    """The manifest of the latest call that wrote to the directory, whether or not it finished."""
+    with contextlib.suppress(FileNotFoundError):
+        return json.loads((path / record.WORKING_MANIFEST).read_text(encoding="utf-8"))
+    return stored
+
+
 def resumed(
     path: Path, stored: Manifest | None, wanted: Manifest, work: Plan, devices: Devices, amend: bool
 ) -> Resumed:
@@ -57,9 +64,7 @@ def resumed(
     if stored is None:
         numbers = {source.name: k for k, source in enumerate(work.sources)}
         return Resumed(Changes(work, {}, [], []), numbers, [])
-    working = stored
-    with contextlib.suppress(FileNotFoundError):
-        working = json.loads((path / record.WORKING_MANIFEST).read_text(encoding="utf-8"))
+    working = working_manifest(path, stored)
     numbers = working.get("numbers") or {s["name"]: k for k, s in enumerate(working["series"])}
     for source in work.sources:
         numbers.setdefault(source.name, len(numbers))

@@ -105,7 +105,7 @@ def test_a_constant_window_has_a_stand_in_and_says_so(value):
 @pytest.mark.parametrize("side", ["long", "short"])
 def test_the_stand_ins_contributions_add_up(side):
     options = {"weights": WEIGHTS, "contributions": True, "side": side}
-    run = jaxrisk.backtest("dcc-ewma", with_a_constant_spell(), WINDOW, levels=0.05, **options)
+    run = jaxrisk.backtest("mvnormal", with_a_constant_spell(), WINDOW, levels=0.05, **options)
     assert "constant_window" in set(run.forecasts["status"])
     parts = run.contributions().groupby("origin")[["var", "es"]].sum(min_count=2)
     np.testing.assert_allclose(parts, run.forecasts[["var", "es"]], 1e-6, equal_nan=False)

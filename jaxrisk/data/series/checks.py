@@ -163,6 +163,18 @@ def _with_gaps(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, index).dropna(how="all")
 
 
+def warn_of_gaps(table: pd.DataFrame) -> None:
+    """Name the first return that is missing between two others of its series."""
+    seen = table.notna()
+    inside = (~seen & seen.cummax() & seen[::-1].cummax()[::-1]).to_numpy()
+    for date, asset in np.argwhere(inside)[:1]:
+        message = (
+            f"{table.columns[asset]} has no return at {label(table.index[date])}; the table's "
+            f"{inside.sum():,} missing returns are taken as gaps"
+        )
+        warnings.warn(message, JaxriskWarning, stacklevel=4)
+
+
 def _screen(series: Iterable[pd.Series]) -> None:
     warn_of([doubt for returns in series for doubt in doubts_of_returns(returns)])
 

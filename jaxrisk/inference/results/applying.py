@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxrisk.data.series.checks import as_columns, as_returns, as_series, as_table, check_varies
+from jaxrisk.data.series.checks import (
+    as_columns,
+    as_returns,
+    as_series,
+    as_table,
+    check_varies,
+    warn_of_gaps,
+)
 from jaxrisk.data.series.inputs import by_asset, by_series, matched
 from jaxrisk.errors import InputError, JaxriskWarning, listing
 from jaxrisk.inference.results.sample import Sample
@@ -26,6 +33,7 @@ def sample_like(fitted: Sample, model: Model, data: Any, inputs: Any) -> Sample:
         for name in fitted.returns.columns.difference(returns.columns):
             raise InputError(f"the fit is of {listing(fitted.returns)}; the data lacks {name!r}")
         returns = returns[fitted.returns.columns]
+        warn_of_gaps(returns)
     stage = core.first_stage(model)
     needed = max(2, core.least_observations(stage)) + core.conditioning(stage, fitted.init)
     if len(returns) < needed:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from jaxrisk.distributions import Law
 from jaxrisk.models import core
 from jaxrisk.models.core import Model, State
+from jaxrisk.parameters.leaves import find_leaves
 from jaxrisk.window import Window, input_values
 from jaxrisk_kernels.compiler.loops import scan
 from jaxrisk_kernels.numerics import gaps
@@ -149,7 +150,9 @@ def filtered(
             sound &= usable.all() & jnp.isfinite(last_mean + last_spread) & (last_spread > 0)
             sound &= status == 0
         else:
-            shocks, sound = rule.all_dates(read[0]), sound & jnp.isfinite(total)
+            # A margin with nothing to estimate cannot fail, and `hs` has no density.
+            sound &= jnp.isfinite(total) | (not find_leaves(margin))
+            shocks = rule.all_dates(read[0])
         return (
             state,
             status,
