@@ -113,7 +113,8 @@ def test_the_real_recipe_on_a_thin_series_and_one_with_ranges():
     inputs = {"sp500": jaxrisk.read_inputs("sp500", ["range"])}
     settings = SETTINGS | {"window": 500, "inputs": inputs}
     rows = jaxrisk.backtest("recommended", data, **settings).forecasts
-    assert set(rows["status"]) == {"ok"}
+    very_thin = (rows["series"] == "thin") & (rows["horizon"] > 1)
+    assert list(rows["status"]) == list(np.where(very_thin, "stale_data", "ok"))
     assert (rows["es"] < rows["var"]).all()
     assert (rows["var"] < 0).all()
     cut = jaxrisk.backtest(
