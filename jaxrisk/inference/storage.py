@@ -193,7 +193,7 @@ def _check_numbers(content: dict[str, Any], fit: Fit) -> None:
         stage, loglik = fit._space.unflatten(first), posterior["sample_stats"]["loglik"][0]
     pairs = {}
     if loglik is not None:
-        now = to_host(paths.absorbed(stage, stage, fit._padded))[2]
+        now = to_host(paths.absorbed(stage if posterior else fit.model, stage, fit._padded))[2]
         pairs["its log-likelihood"] = loglik, now
     if content.get("next_day"):
         pairs["its next forecast"] = content["next_day"], fit._next_day()

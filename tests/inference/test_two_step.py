@@ -186,3 +186,11 @@ def test_margins_and_dependence_are_recovered_within_their_standard_errors(famil
     assert fit.forecast(0.05)["var"][0] == pytest.approx(np.quantile(days.mean(1), 0.05), rel=0.025)
     crisis = days[days[:, 0] < np.quantile(days[:, 0], 0.1), 1]
     assert fit.covar("0", 0.1)["covar"]["1"] == pytest.approx(np.quantile(crisis, 0.1), rel=0.04)
+
+
+@pytest.mark.slow
+def test_margins_with_tails_keep_their_likelihood_when_applied_or_reopened(indices, tmp_path):
+    fit = jaxrisk.fit("dcc-ewma+gpd90", indices[-300:])
+    fit.save(tmp_path / "fit.json")
+    for other in (fit.apply(indices[-300:]), jaxrisk.open_fit(tmp_path / "fit.json")):
+        assert other.loglik == pytest.approx(fit.loglik, abs=1e-4)

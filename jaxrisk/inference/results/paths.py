@@ -28,6 +28,7 @@ def moments(model: Model, window: Window) -> tuple[Array, Array]:
 @compiled
 def absorbed(model: Model, stage: Model, window: Window) -> tuple[State, Array, Array | float]:
     """The state after the window, its status, and the log-likelihood of the first `stage`."""
+    stage = model if core.takes_gaps(model) else stage  # a dependence sees its margins' tails
     return *core.absorb(model, window), stage.loglik(window) if core.has_law(model) else jnp.nan
 
 

@@ -69,7 +69,7 @@ class Switching(core.HasRegimes, Model):
     def _check_regime(self, regime: Model) -> None:
         if not isinstance(regime, Model):
             raise InputError(f"each regime must be a Model; got {regime!r}")
-        core.require_law(regime, "a regime")
+        core.check_part("a regime", regime)
         if core.has_later_stage(regime):
             raise InputError(
                 f"{regime.name} is fitted in stages, so it cannot be a regime. Put a tail or a "
