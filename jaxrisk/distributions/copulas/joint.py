@@ -93,6 +93,11 @@ def elliptical_logpdf(
     size, variances = q.shape[-1], jnp.diagonal(q, 0, -2, -1)
     log_det, distance = correlation.log_det_and_distance(q, shocks * jnp.sqrt(variances))
     log_volume = (jnp.log(variances).sum(axis=-1) - log_det) / 2
+    return elliptical_of(log_volume, distance, size, nu)
+
+
+def elliptical_of(log_volume: Array, distance: Array, size: int, nu: Scalar | None) -> Array:
+    """That log-density, from -log det(R) / 2 and x' R^-1 x for the correlation matrix R."""
     if nu is None:
         return log_volume - (size * math.log(2 * math.pi) + distance) / 2
     peak = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * jnp.log(math.pi * (nu - 2))

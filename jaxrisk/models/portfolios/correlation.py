@@ -1,5 +1,6 @@
 """The recursion of DCC, and its full likelihood."""
 
+import math
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -9,7 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jaxrisk.distributions.copulas.elliptical import DEGREES_OF_FREEDOM
-from jaxrisk.distributions.copulas.joint import EllipticalLaw, Matrix, Vector, elliptical_logpdf
+from jaxrisk.distributions.copulas.joint import (
+    EllipticalLaw,
+    Matrix,
+    Vector,
+    elliptical_logpdf,
+    elliptical_of,
+)
 from jaxrisk.models import core
 from jaxrisk.models.core import Model, Search
 from jaxrisk.models.portfolios.dependence import dependence_lanes
@@ -17,10 +24,14 @@ from jaxrisk.models.volatility.base import log_uniform
 from jaxrisk.parameters import Interval, param
 from jaxrisk.parameters.constraints import Number
 from jaxrisk.window import Window
+from jaxrisk_kernels.compiler.loops import scan
+from jaxrisk_kernels.numerics.correlation import written_out
 
 _MOST_PERSISTENCE = 0.9999
 # Added to the target's diagonal, so that a window in which two series coincide can be factorised.
 _RIDGE = 1e-8
+# Up to this many assets, a CPU is faster without any matrix product.
+_FEW_ASSETS = 8
 # A block of dates holds about this many elements, which stay in a CPU's cache.
 _BLOCK_ELEMENTS, _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**15, (8, 64), 512
 
@@ -71,7 +82,23 @@ class CorrelationFilter(core.SeveralAssets, Model):
         )
 
     def loglik(self, window: Window) -> Scalar:
-        return _loglik(self, window)
+        few = window.values.shape[1] <= _FEW_ASSETS and jax.default_backend() == "cpu"
+        return self._by_element(window) if few else _loglik(self, window)
+
+    def _by_element(self, window: Window) -> Scalar:
+        """Compute the log-likelihood of a few assets, with each element of Q as a path in time."""
+        start, y = self.init(window), jnp.asarray(window.values)
+        size = y.shape[1]
+        rows, columns = np.tril_indices(size)
+        news = self.news(start, y)[:, rows, columns]
+        excess = scan(lambda e, today: (today + self.b * e, e), 0 * news[0], news)[1]
+        paths = iter((start.target[rows, columns] + excess).T)
+        lower = [[next(paths) for _ in range(row + 1)] for row in range(size)]
+        variances = [row[-1] for row in lower]
+        scaled = [shock * jnp.sqrt(each) for shock, each in zip(y.T, variances, strict=True)]
+        log_det, distance = written_out(lower, scaled)
+        log_volume = (jnp.log(math.prod(variances)) - log_det) / 2
+        return jnp.where(window.valid, elliptical_of(log_volume, distance, size, self.nu), 0).sum()
 
     def _in_blocks(self, window: Window) -> Scalar:
         """Compute the log-likelihood in blocks of dates, whose matrices are factorised together."""

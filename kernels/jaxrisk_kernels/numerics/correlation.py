@@ -179,3 +179,20 @@ def _log_det_and_distance_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, t
     solved = jnp.matvec(inverse, x)
     d_distance = (solved * (2 * dx - jnp.matvec(d_matrices, solved))).sum(axis=-1)
     return (log_det, (solved * x).sum(axis=-1)), ((inverse * d_matrices).sum((-2, -1)), d_distance)
+
+
+def written_out(lower: list[list[Array]], x: list[Array]) -> tuple[Array, Array]:
+    """Return log det(Q) and x' Q^-1 x for a few series, from the rows of Q's lower triangle.
+
+    Each element is an array of its own, over which a CPU vectorises.
+    """
+    q, x, pivots, distance = [list(row) for row in lower], list(x), [], 0 * x[0]
+    for k in range(len(x)):
+        pivots.append(q[k][k])
+        distance += x[k] * x[k] / q[k][k]
+        for i in range(k + 1, len(x)):
+            share = q[i][k] / q[k][k]
+            x[i] -= share * x[k]
+            for j in range(k + 1, i + 1):
+                q[i][j] -= share * q[j][k]
+    return jnp.log(math.prod(pivots)), distance
