@@ -69,7 +69,11 @@ class Switching(core.HasRegimes, Model):
     def _check_regime(self, regime: Model) -> None:
         if not isinstance(regime, Model):
             raise InputError(f"each regime must be a Model; got {regime!r}")
-        core.check_part("a regime", regime)
+        core.require_law(regime, "a regime")
+        if regime._allows_zeros:
+            raise InputError(
+                f"{regime.name} cannot be a regime: the atom at zero goes around the rest"
+            )
         if core.has_later_stage(regime):
             raise InputError(
                 f"{regime.name} is fitted in stages, so it cannot be a regime. Put a tail or a "
