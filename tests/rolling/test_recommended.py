@@ -59,8 +59,8 @@ def test_it_is_the_mean_of_the_members_that_are_sound_at_each_origin(cheap, pane
 
 def test_a_portfolio_gets_the_virtual_portfolio(panel):
     table, ranges = pd.DataFrame(panel), {k: (y**2).to_frame("range") for k, y in panel.items()}
-    assert recipe_for(table, ranges, True, 200) == (("virtualx-dcc",), ("range",))
-    assert recipe_for(table, {"liquid": ranges["liquid"]}, True, 200) == (("virtual-dcc",), ())
+    assert recipe_for(table, ranges, True, 200) == Recipe(("virtualx-dcc",), ("range",))
+    assert recipe_for(table, {"liquid": ranges["liquid"]}, True, 200) == Recipe(("virtual-dcc",))
 
 
 @pytest.mark.slow
@@ -157,7 +157,7 @@ def test_members_count_by_their_weights(monkeypatch, sp500):
     monkeypatch.setattr(
         "jaxrisk.rolling.backtest.recipe_for", lambda *_: Recipe(("ewma", "hs"), (), (3, 1))
     )
-    rows = jaxrisk.forecast(["recommended", "ewma", "hs"], sp500[-300:], 250, 0.01)
+    rows = jaxrisk.forecast(["recommended", "ewma", "hs"], sp500[-300:], 250, levels=0.01)
     blend, ewma, hs = rows["var"]
     assert blend == pytest.approx((3 * ewma + hs) / 4)
 
@@ -165,6 +165,8 @@ def test_members_count_by_their_weights(monkeypatch, sp500):
 def test_several_days_of_a_very_thin_series_are_flagged(monkeypatch, sp500):
     monkeypatch.setattr("jaxrisk.rolling.backtest.recipe_for", lambda *_: CHEAP)
     trades = np.random.default_rng(0).random(300) < 0.25
-    rows = jaxrisk.forecast("recommended", sp500[-300:] * trades, 250, 0.01, [1, 10])
+    rows = jaxrisk.forecast(
+        "recommended", sp500[-300:] * trades, 250, levels=0.01, horizons=[1, 10]
+    )
     assert list(rows["status"]) == ["ok", "stale_data"]
     assert set(rows["members"]) == {"root-thin-ewma"}

@@ -107,7 +107,7 @@ def test_a_longer_sample_and_other_levels_and_horizons_need_no_new_program(sp500
         fit = jaxrisk.fit("gjr-std", sp500[:days])
         return fit.summary(), fit.volatility, fit.forecast(levels, horizons)
 
-    answer(1000, 0.01, [1, 5])
+    answer(997, 0.01, [1, 5])  # a length whose search no earlier test has set up
     monkeypatch.delattr(compilation, "_program_for")
     _, volatility, table = answer(1001, [0.025, 0.05, 0.1], [1, 2, 10])
     assert (volatility.notna().sum(), len(table)) == (1001, 9)
