@@ -52,7 +52,8 @@ MEANINGS = {
     "chains_disagree": "the sampler's chains or groups disagree, or hold few effective draws",
     "variance_floor": "a variance fell to its floor, as it does where many returns are zero",
     "variance_ceiling": "a variance rose to its ceiling, as it can after a bad tick",
-    "stale_data": "the window holds a long run of identical returns, or for a pool many zeros",
+    "stale_data": "the window holds a long run of identical returns, or too many zeros for the "
+    "forecast",
     "lagged_dependence": "one held asset follows another by a day, which a longer horizon misses",
     "loose_hedge": "the model gives a tight hedge over twice the risk that its own past shows",
     "short_history": "a held asset has under 100 returns, so its risk is taken from other assets",

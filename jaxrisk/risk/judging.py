@@ -229,7 +229,7 @@ def guarded(
         weights is not None or traits.allows_zeros,
     )
     status = statuses(columns, facts, request, may_be_tiny, traits.forecastable)
-    if traits.allows_zeros and weights is None and request.horizons[-1] > 1:
+    if returns.ndim == 1 and request.horizons[-1] > 1:
         longer = np.array(request.horizons)[:, None] > 1
         very_thin = _share_of_zeros(returns, window, expanding)[:, None, None] > _VERY_THIN_SHARE
         status = np.maximum(status, (very_thin & longer) * Status.STALE_DATA)
