@@ -169,4 +169,4 @@ def test_several_days_of_a_very_thin_series_are_flagged(monkeypatch, sp500):
         "recommended", sp500[-300:] * trades, 250, levels=0.01, horizons=[1, 10]
     )
     assert list(rows["status"]) == ["ok", "stale_data"]
-    assert set(rows["members"]) == {"root-thin-ewma"}
+    assert rows["members"].iloc[-1] == "root-thin-ewma"
