@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,12 @@ def _portfolio(model: str, assets: int = 3, **options: Any) -> Job:
     return job
 
 
+def _direct_network() -> Any:
+    """Train for few steps, since a longer loop of them would be taken for one over the dates."""
+    with mock.patch("jaxrisk.inference.pooled.by_days.STEPS", 100):
+        return _sweep("neural-fz@pooled", 4)()
+
+
 def _fit() -> Any:
     fit = jaxrisk.fit("garch-norm", _table(1)["a0"][:WINDOW])
     return fit.summary(), fit.forecast()
@@ -68,7 +75,7 @@ JOBS: dict[str, Job] = {
     "pooled": _sweep("garch-norm@pooled", 3),
     "neural@pooled": _sweep("neural@pooled", 4, max_evaluations=3),
     "thin": _sweep("root-thin-garch-norm+gpd"),
-    "neural-fz@pooled": _sweep("neural-fz@pooled", 4),
+    "neural-fz@pooled": _direct_network,
     "virtual-dcc": _portfolio("virtual-dcc"),
     "adcc": _portfolio("adcc-garch-norm", paths=1000),
     "copula": _portfolio("copula-t-garch-norm", paths=1000),
