@@ -45,7 +45,7 @@ def shown_names(names: Sequence[str], recipe: Recipe | None) -> list[str]:
 
 
 def chosen(statuses: np.ndarray, allow_zeros: Sequence[bool]) -> np.ndarray:
-    """By member and forecast, who is used: those with the mildest status at that origin.
+    """Mark the members that each forecast uses: those with the mildest status at its origin.
 
     Where all find the data stale, those that are made for days without a trade come first.
     """

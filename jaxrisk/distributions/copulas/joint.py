@@ -97,7 +97,7 @@ def elliptical_logpdf(
 
 
 def elliptical_of(log_volume: Array, distance: Array, size: int, nu: Scalar | None) -> Array:
-    """That log-density, from -log det(R) / 2 and x' R^-1 x for the correlation matrix R."""
+    """Return a normal or t vector's log-density, from -log det(R) / 2 and x' R^-1 x."""
     if nu is None:
         return log_volume - (size * math.log(2 * math.pi) + distance) / 2
     peak = gammaln((nu + size) / 2) - gammaln(nu / 2) - size / 2 * jnp.log(math.pi * (nu - 2))

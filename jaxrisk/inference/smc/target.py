@@ -85,7 +85,7 @@ class Evaluator:
         self._shape = (devices.count * math.ceil(each / lanes), lanes)
 
     def __call__(self, asked: dict[int, Question]) -> dict[int, Float[np.ndarray, "particle 2"]]:
-        """For each window that asks, its particles' log-priors and log-likelihoods."""
+        """Return the log-priors and log-likelihoods of each asking window's particles."""
         wanted = np.bool_(any(likelihood for _, likelihood in asked.values()))
         width, count, parts = math.prod(self._shape), len(self._windows.mean), []
         anyones = next(iter(asked.values()))
