@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrisk.inference.search.objectives import Likelihood
 from jaxrisk.inference.search.solvers import Solver, SolverState
-from jaxrisk.runtime.batches import CPU_LANES, AnyArray, map_live, take, where
+from jaxrisk.runtime.batches import CPU_LANES, FEWEST_CPU_LANES, AnyArray, map_live, take, where
 from jaxrisk.sliding import row_of
 
 
@@ -94,7 +94,7 @@ class Workers(eqx.Module):
         cls, objective: Likelihood, solver: Solver, lanes: int, jobs: int, platform: str
     ) -> "Workers":
         """Choose at most `lanes` lanes, and not many more than the `jobs` that wait at once."""
-        width = min(lanes, max(CPU_LANES, 1 << (jobs - 1).bit_length()))
+        width = min(lanes, max(FEWEST_CPU_LANES, 1 << (jobs - 1).bit_length()))
         return cls(objective, solver, width, platform == "cpu" and width > CPU_LANES)
 
     @property

@@ -1,10 +1,12 @@
 """Series with missing dates: closing the gaps, and filling them from the other series."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrisk_kernels.numerics.elimination import solved
@@ -20,8 +22,28 @@ _LEAST_COMMON = 30
 _TWINS = 0.95
 
 
+@custom_vmap
+def _in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Return the flag; under `vmap`, one flag for the whole batch, so that a branch stays one."""
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _in_any_of(size: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flags.any()), False
+
+
+def _if_gaps(seen: Bool[Array, "..."], mend: Callable[[], Array], complete: Array) -> Array:
+    """Return `mend()`, but skip it if all was seen. It must then equal `complete`."""
+    return jax.lax.cond(_in_any_lane(~jnp.all(seen)), mend, lambda: complete)
+
+
 def packed(values: Float[Array, "time ..."], seen: Bool[Array, " time"]) -> Array:
     """The rows that were seen, in order, and then zeros."""
+    return _if_gaps(seen, lambda: _packed(values, seen), values)
+
+
+def _packed(values: Array, seen: Bool[Array, " time"]) -> Array:
     places = jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))
     return jnp.zeros_like(values).at[places].set(values, mode="drop")
 
@@ -31,8 +53,13 @@ def unpacked(values: Float[Array, " row"], seen: Bool[Array, " time"]) -> Float[
 
     If `values` is shorter than `seen`, it lacks that many of the first dates that were seen.
     """
-    places = jnp.cumsum(seen) - 1 - (len(seen) - len(values))
-    return jnp.where(seen & (places >= 0), values[jnp.maximum(places, 0)], jnp.nan)
+    lacking = len(seen) - len(values)
+
+    def spread_out() -> Array:
+        places = jnp.cumsum(seen) - 1 - lacking
+        return jnp.where(seen & (places >= 0), values[jnp.maximum(places, 0)], jnp.nan)
+
+    return _if_gaps(seen, spread_out, jnp.pad(values, (lacking, 0), constant_values=jnp.nan))
 
 
 class Filling(NamedTuple):
@@ -101,7 +128,7 @@ def _completed(values: Array, seen: Array, single: Array, expected: Array, noise
 def _donors(complete: Bool[Array, " time"]) -> Int[Array, " time"]:
     """For each date, one of the complete dates to borrow noise from."""
     dates = jnp.arange(len(complete))
-    return packed(dates, complete)[dates % jnp.maximum(complete.sum(), 1)]
+    return _packed(dates, complete)[dates % jnp.maximum(complete.sum(), 1)]
 
 
 def filled(values: Table, seen: Seen, limit: float) -> tuple[Table, Filling]:
@@ -123,35 +150,35 @@ def filled(values: Table, seen: Seen, limit: float) -> tuple[Table, Filling]:
     subsets = (np.arange(2**width)[:, None] | 1 << width) >> np.arange(width + 1) & 1 > 0
     ridge = np.finfo(dtype).eps ** 0.6 * np.eye(width + 1, dtype=dtype)
 
-    def turn(carry: tuple[Table, Seen], i: Array) -> tuple[tuple[Table, Seen], tuple]:
-        (table, ready), near, y = carry, neighbours[i], bounded[i]
-        complete, kept = single[i], []
+    def regressors(i: Array, near: Array) -> Array:
+        rows = neighbours[i]
+        return _regressors(near, bounded[rows], single[rows], total - bounded[i], count - single[i])
+
+    def regression(i: Array) -> tuple[Array, Array, Array]:
+        """One series' slopes and residual variances by subset, and the dates that they rest on."""
+        near, y, complete, kept = neighbours[i], bounded[i], single[i], []
         for k in range(width):
             fewer = complete & single[near[k]]
             least = jnp.maximum(_LEAST_COMMON, complete.sum() // 4 * (k > 0))
             kept.append((closeness[i, k] >= 0) & (fewer.sum() >= least))
             complete = jnp.where(kept[-1], fewer, complete)
-        x = _regressors(
-            jnp.clip(table[near], -limit, limit),
-            bounded[near],
-            single[near],
-            total - y,
-            count - single[i],
-        )
-        days = jnp.maximum(complete.sum(), 1).astype(dtype)
+        x, days = regressors(i, bounded[near]), jnp.maximum(complete.sum(), 1).astype(dtype)
         sample, used = jnp.where(complete, x, 0), subsets & jnp.stack([*kept, jnp.array(True)])
         moments = jnp.where(used[:, None] & used[..., None], sample @ sample.T / days, 0)
         products = jnp.where(used, sample @ y / days, 0)
         slopes = solved(moments + ridge, products)
         left = jnp.where(complete, y, 0) @ y / days - (slopes * products).sum(axis=1)
-        own, donors = slopes[_subset(ready[near])].T, _donors(complete)
+        return slopes, jnp.maximum(left, 0), complete
+
+    slopes, unexplained, complete = jax.lax.map(regression, jnp.arange(size))
+
+    def turn(carry: tuple[Table, Seen], i: Array) -> tuple[tuple[Table, Seen], None]:
+        (table, ready), near = carry, neighbours[i]
+        x = regressors(i, jnp.clip(table[near], -limit, limit))
+        own, donors = slopes[i, _subset(ready[near])].T, _donors(complete[i])
         noise = values[i, donors] - (own * x[:, donors]).sum(axis=0)
         row = _completed(values[i], seen[i], single[i], (own * x).sum(axis=0), noise)
-        return (table.at[i].set(row), ready.at[i].set(True)), (slopes, jnp.maximum(left, 0))
-
-    order = jnp.argsort(-seen.sum(axis=1), stable=True)
-    (table, _), in_turn = jax.lax.scan(turn, (values, single), order)
-    slopes, unexplained = (part[jnp.argsort(order)] for part in in_turn)
+        return (table.at[i].set(row), ready.at[i].set(True)), None
 
     known, live = seen.any(axis=1), seen.any(axis=0).sum().astype(dtype)
     common = total / jnp.maximum(count, 1).astype(dtype)
@@ -160,9 +187,16 @@ def filled(values: Table, seen: Seen, limit: float) -> tuple[Table, Filling]:
     slope = ((bounded * others).sum(axis=1) / jnp.where(squares > 0, squares, 1)).sum()
     slope /= jnp.maximum(known.sum(), 1).astype(dtype)
     rest = jnp.clip(1 - slope**2 * (common @ common) / jnp.maximum(live, 1), 0.05, 1)
-    noise = jax.random.normal(jax.random.key(0), values.shape[::-1], jnp.float32).T.astype(dtype)
     on_mean = slope * np.eye(width + 1, dtype=dtype)[-1]
-    return jnp.where(known[:, None], table, slope * common + jnp.sqrt(rest) * noise), Filling(
+
+    def in_turn() -> Table:
+        order = jnp.argsort(-seen.sum(axis=1), stable=True)
+        (table, _), _ = jax.lax.scan(turn, (values, single), order)
+        noise = jax.random.normal(jax.random.key(0), values.shape[::-1], jnp.float32).T
+        unseen = slope * common + jnp.sqrt(rest) * noise.astype(dtype)
+        return jnp.where(known[:, None], table, unseen)
+
+    return _if_gaps(seen, in_turn, values), Filling(
         neighbours,
         jnp.where(known[:, None, None], slopes, on_mean),
         jnp.where(known[:, None], unexplained, rest),
@@ -197,11 +231,14 @@ def bridged(values: Table, seen: Seen, limit: float) -> tuple[Table, Twins]:
     x = jnp.where(both, bounded[twin], 0)
     slope = (x * bounded).sum(axis=1) / jnp.where(close, (x * x).sum(axis=1), 1)
     slope *= (size / size[twin])[:, 0]
-    expected = slope[:, None] * values[twin]
-    noise = jnp.take_along_axis(values - expected, jax.vmap(_donors)(both), axis=1)
-    rows = jax.vmap(_completed)(values, seen, single, expected, noise)
-    # Where the twin has a gap too, the next values of both span it, and stay as they are.
-    after_shared_gap = seen & ~single[twin]
-    given = jnp.where(seen, values, jnp.nan)
-    mended = close[:, None] & seen[twin] & ~after_shared_gap
-    return jnp.where(mended, rows, given), Twins(twin, jnp.where(close, slope, jnp.nan))
+
+    def from_twins() -> Table:
+        expected = slope[:, None] * values[twin]
+        noise = jnp.take_along_axis(values - expected, jax.vmap(_donors)(both), axis=1)
+        rows = jax.vmap(_completed)(values, seen, single, expected, noise)
+        # Where the twin has a gap too, the next values of both span it, and stay as they are.
+        after_shared_gap = seen & ~single[twin]
+        mended = close[:, None] & seen[twin] & ~after_shared_gap
+        return jnp.where(mended, rows, jnp.where(seen, values, jnp.nan))
+
+    return _if_gaps(seen, from_twins, values), Twins(twin, jnp.where(close, slope, jnp.nan))
