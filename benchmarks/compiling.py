@@ -3,6 +3,7 @@
 compiling.py PLATFORM DTYPE gradient|search MODEL...
 """
 
+import functools
 import json
 import sys
 import tempfile
@@ -32,6 +33,7 @@ from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.window import Window
+from jaxrisk_kernels.compiler.in_place import reading_in_place
 from jaxrisk_kernels.compiler.time_loop import forms
 
 LANES = 1024
@@ -70,7 +72,7 @@ def _windows(model: Model, count: int, dtype: str) -> SlidingWindows:
     return windows.with_moments(measure(windows, starts))
 
 
-def gradient_program(model: Model, dtype: str) -> tuple[Callable, tuple]:
+def gradient_program(model: Model, platform: str, dtype: str) -> tuple[Callable, tuple]:
     space = ParameterSpace(model)
 
     def gradients(points: Any, windows: SlidingWindows) -> Any:
@@ -78,15 +80,18 @@ def gradient_program(model: Model, dtype: str) -> tuple[Callable, tuple]:
             window = windows.window(row)
             return space.decode(point, window).loglik(window)
 
-        return jax.vmap(jax.value_and_grad(loglik))(points, jnp.arange(LANES))
+        gradient = jax.value_and_grad(loglik)
+        if platform == "cuda":
+            gradient = functools.partial(reading_in_place, gradient)
+        return jax.vmap(gradient)(points, jnp.arange(LANES))
 
     return gradients, (np.ones((LANES, space.size), dtype), _windows(model, LANES, dtype))
 
 
-def search_program(model: Model, dtype: str) -> tuple[Callable, tuple]:
+def search_program(model: Model, platform: str, dtype: str) -> tuple[Callable, tuple]:
     """The whole search of a block of chains, as a backtest calls it."""
     devices, steps = Devices(1, LANES), 2
-    devices.platform = "gpu"
+    devices.platform = "gpu" if platform == "cuda" else platform
     workload = Workload(devices, LANES, (WINDOW,), 0, 1)
     program = Maximiser(Likelihood(ParameterSpace(model)), Effort(), workload).program
     by_step, by_chain = np.ones((LANES, steps), np.int32), np.ones(LANES, np.int32)
@@ -98,7 +103,7 @@ def search_program(model: Model, dtype: str) -> tuple[Callable, tuple]:
 def compiled_facts(platform: str, dtype: str, kind: str, name: str) -> dict[str, Any]:
     model = estimated_part(name)
     build = {"gradient": gradient_program, "search": search_program}[kind]
-    function, arguments = build(model, dtype)
+    function, arguments = build(model, platform, dtype)
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, tree = jax.tree.flatten(arrays)
     shapes = tree.unflatten(targets.placed(leaves, platform))

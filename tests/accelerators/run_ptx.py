@@ -27,6 +27,7 @@ from jaxrisk.models import as_model, core
 from jaxrisk.parameters.inputs import for_inputs, takes_inputs
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk_kernels import compat
+from jaxrisk_kernels.compiler.in_place import reading_in_place
 from jaxrisk_kernels.compiler.time_loop import forms, kernel
 
 # Several blocks of threads, of which the last is not full.
@@ -112,16 +113,23 @@ def gradient(name: str) -> Callable[[], list[np.ndarray]]:
     model = core.first_stage(core.for_levels(model, (0.05,), False))
     space = ParameterSpace(model if core.has_law(model) else model.models[0])
     returns = jaxrisk.load("sp500").to_numpy()
-    windows = np.stack([returns[31 * lane :][:DATES] for lane in range(LANES)])
+    # The first and the last window lie at the series' ends, where a read ahead could stray.
+    starts = np.linspace(0, len(returns) - DATES, LANES).astype(np.int32)
     shifts = np.random.default_rng(0).uniform(-0.004, 0.004, (LANES, space.size))
 
-    def loglik(shift: Any, y: Any) -> Any:
+    def loglik(shift: Any, start: Any) -> Any:
+        y = jax.lax.dynamic_slice_in_dim(returns, start, DATES)
         window = jaxrisk.Window.of(y, inputs={"rv": y**2 + 0.1})
         point = jnp.clip(space.encode(space.template, window) + shift, *space.box)
         return space.decode(point, window).loglik(window)
 
-    program = jax.jit(jax.vmap(jax.value_and_grad(loglik)))
-    return lambda: jax.device_get(program(shifts, windows))
+    def evaluated(shift: Any, start: Any) -> Any:
+        if forms.wanted_form() == "kernel":
+            return reading_in_place(jax.value_and_grad(loglik), shift, start)
+        return jax.value_and_grad(loglik)(shift, start)
+
+    program = jax.jit(jax.vmap(evaluated))
+    return lambda: jax.device_get(program(shifts, starts))
 
 
 def backtest(name: str) -> Callable[[], list[np.ndarray]]:

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxrisk.inference.search.objectives import Likelihood
 from jaxrisk.inference.search.solvers import Solver, SolverState
 from jaxrisk.runtime.batches import CPU_LANES, FEWEST_CPU_LANES, AnyArray, map_live, take, where
-from jaxrisk.sliding import row_of
+from jaxrisk.sliding import SlidingWindows, row_of
+from jaxrisk_kernels.compiler.in_place import reading_in_place
 
 
 class Jobs(NamedTuple):
@@ -82,12 +83,14 @@ class Workers(eqx.Module):
     """What `width` lanes minimise, and how.
 
     If `in_groups`, the lanes take turns in groups that fit a CPU's cache, and idle ones are free.
+    If `in_place`, a GPU's kernel reads each sliding window from its series.
     """
 
     objective: Likelihood
     solver: Solver = eqx.field(static=True)
     width: int = eqx.field(static=True)
     in_groups: bool = eqx.field(static=True)
+    in_place: bool = eqx.field(default=False, static=True)
 
     @classmethod
     def of(
@@ -95,7 +98,8 @@ class Workers(eqx.Module):
     ) -> "Workers":
         """Choose at most `lanes` lanes, and not many more than the `jobs` that wait at once."""
         width = min(lanes, max(FEWEST_CPU_LANES, 1 << (jobs - 1).bit_length()))
-        return cls(objective, solver, width, platform == "cpu" and width > CPU_LANES)
+        in_groups = platform == "cpu" and width > CPU_LANES
+        return cls(objective, solver, width, in_groups, platform == "gpu")
 
     @property
     def memory_shape(self) -> tuple[int, ...]:
@@ -146,10 +150,16 @@ class Workers(eqx.Module):
     def _advanced(self, data: PyTree, lanes: _Lanes) -> _Lanes:
         box, optimizer = self.objective.space.box, self.solver.transformation(self.objective.space)
 
+        def evaluated(point: Array, owner: Array) -> tuple[Array, Array]:
+            return jax.value_and_grad(self.objective)(point, row_of(data, owner))
+
         def advance(lane: _Lanes) -> _Lanes:
             own = row_of(data, lane.owner)
             loss = functools.partial(self.objective, data=own)
-            value, gradient = jax.value_and_grad(loss)(lane.point)
+            if self.in_place and isinstance(data, SlidingWindows):
+                value, gradient = reading_in_place(evaluated, lane.point, lane.owner)
+            else:
+                value, gradient = jax.value_and_grad(loss)(lane.point)
             extras = {"value": value, "value_fn": loss, "tolerance": lane.tolerance, "data": own}
             step, state = optimizer.update(gradient, lane.state, lane.point, **extras)
             point = jnp.clip(lane.point + step, *(a.astype(step.dtype) for a in box))

@@ -11,11 +11,14 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from jaxrisk_kernels.compiler.jaxprs import shapes_of
 from jaxrisk_kernels.compiler.time_loop.loop import Axis, Loop, plain
 
 _DATES = 4
 # Several blocks of threads, of which the last is not full.
 _LANES = 400
+# A larger operand, such as a whole series, would take too much memory with a copy for each lane.
+_LARGEST_VARIED = 4096
 
 
 class Passed(Protocol):
@@ -75,10 +78,10 @@ def disagreement(loop: Loop, kernel: Callable[..., Sequence[Any]], platform: str
 
 
 def _small(loop: Loop) -> Loop:
-    """The same step and sharing of operands, for few dates, and with every operand varied."""
+    """The same step and sharing of operands, for few dates, and with small operands varied."""
     axes = [axis._replace(size=min(axis.size, 2)) for axis in loop.axes]
     lanes = _LANES // 2 ** len(axes) or 1
-    every = Axis(lanes, (True,) * len(loop.step.invars))
+    every = Axis(lanes, tuple(v.size <= _LARGEST_VARIED for v in shapes_of(loop.step.invars)))
     return dataclasses.replace(loop, length=min(loop.length, _DATES), axes=(every, *axes))
 
 
