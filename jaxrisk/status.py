@@ -35,11 +35,11 @@ _AS_STORED = np.array([*(status for status in Status if status not in _ADDED), *
 
 
 def stored_codes(codes: np.ndarray) -> np.ndarray:
-    return np.argsort(_AS_STORED).astype(codes.dtype)[codes]
+    return np.argsort(_AS_STORED).astype(np.int8)[codes]
 
 
 def restored_codes(stored: np.ndarray) -> np.ndarray:
-    return _AS_STORED.astype(stored.dtype)[stored]
+    return _AS_STORED[stored]
 
 
 def status_names(codes: np.ndarray) -> np.ndarray:

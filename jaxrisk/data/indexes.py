@@ -91,15 +91,22 @@ def refuse_mistyped_dates(index: pd.Index, title: str) -> None:
         )
 
 
+def local_times(dates: pd.DatetimeIndex) -> np.ndarray:
+    """The dates on their own clock, as NumPy's."""
+    return (dates if dates.tz is None else dates.tz_localize(None)).to_numpy()
+
+
 def _repeats(dates: pd.DatetimeIndex) -> np.ndarray:
     """For each of these sorted dates but the first, whether it shares its day with the last."""
-    local = dates.tz_localize(None).to_numpy()
+    local = local_times(dates)
+    if not (close := np.diff(local) < _SHORTEST_DAY.to_numpy()).any():
+        return close
     days = local.astype("M8[D]")
-    return (days[1:] == days[:-1]) & (np.diff(local) < _SHORTEST_DAY.to_numpy())
+    return (days[1:] == days[:-1]) & close
 
 
 def _refuse_stray_rows(dates: pd.DatetimeIndex, title: str) -> None:
-    dates = dates.sort_values()
+    dates = dates if dates.is_monotonic_increasing else dates.sort_values()
     repeats = _repeats(dates)
     if 0 < repeats.sum() <= _STRAY_SHARE * len(dates):
         row = int(repeats.argmax())

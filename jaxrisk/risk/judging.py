@@ -122,8 +122,10 @@ def constant_windows(
     returns: np.ndarray, window: int, expanding: bool, by_asset: bool
 ) -> np.ndarray:
     """For each origin, whether some series is constant in the window; or all, if `by_asset`."""
-    table = np.nan_to_num(returns).reshape(len(returns), -1)
-    changes = np.pad((table[1:] != table[:-1]).cumsum(axis=0), ((1, 0), (0, 0)))
+    table = returns.reshape(len(returns), -1)
+    table = table if np.isfinite(table).all() else np.nan_to_num(table)
+    changes = np.zeros(table.shape, int)
+    (table[1:] != table[:-1]).cumsum(axis=0, out=changes[1:])
     still = changes[window - 1 :] == (0 if expanding else changes[: len(table) - window + 1])
     return still.all(axis=1) if by_asset else still.any(axis=1)
 
@@ -149,6 +151,8 @@ def _moving(join: np.ufunc, values: np.ndarray, length: int) -> np.ndarray:
     """
     if len(values) == length:
         return join.reduce(values, keepdims=True)
+    if join is not np.add:
+        return _moving_by_doubling(join, values, length)
     padding = np.zeros((-len(values) % length, values.shape[1]), values.dtype)
     blocks = np.concatenate([values, padding]).reshape(-1, length, values.shape[1])
     starts = join.accumulate(blocks, axis=1).reshape(-1, values.shape[1])[length - 1 : len(values)]
@@ -156,6 +160,14 @@ def _moving(join: np.ufunc, values: np.ndarray, length: int) -> np.ndarray:
     joined = join(ends[: len(starts)], starts)
     joined[::length] = starts[::length]  # these runs are whole blocks
     return joined
+
+
+def _moving_by_doubling(join: np.ufunc, values: np.ndarray, length: int) -> np.ndarray:
+    """`_moving` for a `join` that may count a row twice, such as the maximum. It is faster."""
+    covered = 1
+    while step := min(covered, length - covered):
+        values, covered = join(values[:-step], values[step:]), covered + step
+    return values
 
 
 def statuses(
@@ -171,13 +183,16 @@ def statuses(
     fit's status by origin, or by all three. A `hedged` portfolio's risk may rightly be tiny.
     `forecastable` marks the horizons and levels of a model that has no law, and maybe no ES.
     """
-    var, es, mean, own = (columns[name] for name in ("var", "es", "mean", "status"))
-    own = own if own.ndim == var.ndim else own[:, None, None]
+    # Origins go last, as NumPy is slow along a short axis.
+    var, es, mean, own = (
+        np.ascontiguousarray(np.moveaxis(columns[name], 0, -1))
+        for name in ("var", "es", "mean", "status")
+    )
     if forecastable is not None:
         es, mean = np.where(np.isnan(es), var, es), facts.centre
     outwards = 1 if request.upper else -1
-    days, levels = np.array(request.horizons)[:, None], np.array(request.levels)
-    centre, deviation, largest, recent, of_window = (a[:, None, None] for a in facts)
+    days, levels = np.array(request.horizons)[:, None, None], np.array(request.levels)[:, None]
+    centre, deviation, largest, recent, of_window = facts
     # An old bad tick makes a variance run away, and must not also excuse the result.
     ran_away = own == Status.VARIANCE_CEILING
     moves = np.maximum(_LARGEST_RETURNS * largest, _RECENT_RETURNS * recent)
@@ -196,7 +211,7 @@ def statuses(
         )
         absurd = ~(distance <= limit) | ~(outwards * (es - var) >= -1e-6 * deviation)
         absurd |= (np.isfinite(es) | ran_away) & ~(np.abs(es - days * centre) <= es_limit)
-        depth = outwards * (var - np.where(days > 1, days * centre, mean[:, None, None]))
+        depth = outwards * (var - np.where(days > 1, days * centre, mean))
         stale = of_window == Status.STALE_DATA
         tiny = (depth < _LEAST_DEVIATIONS * deviation) | (stale & (outwards * var <= 0))
         if forecastable is not None:
@@ -204,9 +219,9 @@ def statuses(
     if not hedged:
         absurd |= tiny & (levels <= 0.1) & ((days == 1) | stale)
     if forecastable is not None:
-        absurd &= forecastable
+        absurd &= forecastable[..., None]
     status = np.maximum(np.maximum(own, of_window), np.isinf(es) * Status.ES_UNDEFINED)
-    return np.maximum(status, absurd * Status.IMPLAUSIBLE)
+    return np.moveaxis(np.maximum(status, absurd * Status.IMPLAUSIBLE), -1, 0)
 
 
 def guarded(

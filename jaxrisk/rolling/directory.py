@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ from jaxrisk.runtime.batches import take
 _LOCK = ".lock"
 _STREAMED = ("forecasts.parquet", "fits.parquet")
 _REPEATING = ("series", "model", "horizon", "level", "status", "evaluations", "members")
+_DATES = ("origin", "date")
 
 
 def model_hash(model: Model, columns: Sequence[str]) -> str | None:
@@ -106,18 +108,19 @@ def write_tables(
         def writer(name: str, schema: pa.Schema) -> pq.ParquetWriter:
             # Forecasts neither repeat nor compress, and only the keys are ever searched.
             repeats = [field for field in _REPEATING if field in schema.names]
-            options = {"use_dictionary": repeats, "write_statistics": repeats[:2]}
+            options = {"use_dictionary": [*repeats, *_DATES], "write_statistics": repeats[:2]}
+            options["write_batch_size"] = 2**14  # type: ignore[assignment]
             packing = dict.fromkeys(repeats, "snappy")
             file = pq.ParquetWriter(temporary(name), schema, compression=packing, **options)
             return open_files.enter_context(file)
 
         temporary(MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
         writers: list[pq.ParquetWriter] = []
-        for *tables, statistics in rows:
-            writers = writers or list(map(writer, _STREAMED, (table.schema for table in tables)))
-            for file, table in zip(writers, tables, strict=True):
-                file.write_table(table)
-            summary += statistics
+        with ThreadPoolExecutor(len(_STREAMED)) as threads:
+            for *tables, statistics in rows:
+                writers = writers or list(map(writer, _STREAMED, (t.schema for t in tables)))
+                list(threads.map(pq.ParquetWriter.write_table, writers, tables))
+                summary += statistics
         open_files.close()
         for name, table in others().items():
             pq.write_table(table, temporary(name))

@@ -132,9 +132,13 @@ class BlockRun:
             np.minimum(self._data.steps[real], self.step),
         )
         unfinished = (stop < layout.steps) | (seen < whole)
-        arrays = {
-            k: np.concatenate([r[k].swapaxes(0, 1)[real] for r in self._results], axis=1)
-            for k in self._results[0]
-        }
+        arrays = {k: _by_chain([r[k][:, real] for r in self._results]) for k in self._results[0]}
         restart = {k: a[real][unfinished] for k, a in flattened(self._restart).items()}
         return Part(chains, seen, self._block.first_step, stop, unfinished, arrays, restart)
+
+
+def _by_chain(pieces: list[np.ndarray]) -> np.ndarray:
+    """Join arrays by step and chain into one in which each chain's steps lie together in memory."""
+    steps, (_, chains, *rest) = sum(map(len, pieces)), pieces[0].shape
+    joined = np.empty((chains, steps, *rest), np.result_type(*pieces))
+    return np.concatenate([piece.swapaxes(0, 1) for piece in pieces], axis=1, out=joined)

@@ -53,7 +53,7 @@ class Part:
         content = self.chains.tobytes() + self.seen.tobytes() + str(self.first_step).encode()
         return hashlib.sha256(content).hexdigest()[:20]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(array.nbytes for array in self.arrays.values())
 
@@ -212,8 +212,10 @@ class Parts:
 
     def pending(self, source: int, length: int) -> Int[np.ndarray, "chain 2"]:
         """The number and the next step of each chain that a series of this length still lacks."""
-        layout, entries = self._layout, self._entries(source)
-        numbers = np.arange(layout.chains(length))
+        layout, numbers = self._layout, np.arange(self._layout.chains(length))
+        if source not in self._rows:
+            return np.column_stack([numbers, 0 * numbers])
+        entries = self._entries(source)
         last = _Entries(*take(entries, entries.is_last & (entries.number < len(numbers))))
         complete = (last.seen == layout.seen(last.number, length)) & (
             last.stop == layout.steps_in(last.number, length)
@@ -244,8 +246,8 @@ class Parts:
         # Each chain's first record is written, then its second over that, and so on.
         turns = np.arange(len(entries.number)) - entries.number.searchsorted(entries.number)
         keys = turns * len(self._names) + entries.part
-        for key in np.unique(keys):
-            own = _Entries(*take(entries, keys == key))
+        for key in sorted(set(keys.tolist())):
+            own = _Entries(*np.compress(keys == key, entries, axis=1))
             arrays = self._load(own.part[0]).arrays
             places, rows = _places(own, arrays["loglik"].shape[1], layout.steps)
             for name, stored in arrays.items():

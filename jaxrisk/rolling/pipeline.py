@@ -110,14 +110,13 @@ class Pipeline:
 
     def _finished(self, sources: range, rules: Rules) -> Iterator[Finished]:
         def finish(batch: range) -> Finished:
+            may_help = self._sweep.is_ahead
             self._sweep.wait_for(slice(batch.start, batch.stop))
             raw = self._raw(batch)
             for parts in self._stores:
                 for source in batch:
                     parts.release(source)
-            if self._sweep.is_done:
-                workers.join_in()
-            return workers.finish(raw)
+            return workers.finish(raw, may_help)
 
         under_way: collections.deque[Future] = collections.deque()
         with Workers(rules, int(self._rows[sources].sum())) as workers:

@@ -28,8 +28,12 @@ from jaxrisk.runtime.batches import CPU_LANES
 CPU_CHAINS, ACCELERATOR_CHAINS = (32, 128), (4, 8)
 # So many chains keep a large GPU's lanes busy.
 _FILLING_CHAINS = 65_536
+# From so many origins on, long chains with scouts end sooner, although they leave lanes idle.
+_SCOUTED_ORIGINS = 2**18
 # More chains than this in a block would fill a device with their optimisers' memories.
 _MOST_ROWS, _MOST_MEMORY_ENTRIES = 65_536, 2**27
+# The host holds a block's results for all of its steps.
+_MOST_REFITS = 2**21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,14 +164,16 @@ def usual_chain_lengths(platform: str, origins: int) -> tuple[int, int]:
     if platform == "cpu":
         return CPU_CHAINS
     filling = 1 << max((origins // _FILLING_CHAINS).bit_length() - 1, 0)
-    return int(np.clip(filling, ACCELERATOR_CHAINS[0], CPU_CHAINS[0])), ACCELERATOR_CHAINS[1]
+    scouted = (CPU_CHAINS if origins >= _SCOUTED_ORIGINS else ACCELERATOR_CHAINS)[1]
+    return int(np.clip(filling, ACCELERATOR_CHAINS[0], CPU_CHAINS[0])), scouted
 
 
-def rows_per_device(chains: int, devices: int, lanes: int, model: Model) -> int:
+def rows_per_device(chains: int, steps: int, devices: int, lanes: int, model: Model) -> int:
     """A power of two that holds the chains, up to four for each lane, which then idles less."""
     needed = 1 << (math.ceil(chains / devices) - 1).bit_length()
     each = max(model.search.starts, 8) * max(ParameterSpace(model).size, 1) ** 2
     most = min(1 << max((_MOST_MEMORY_ENTRIES // each).bit_length() - 1, 8), _MOST_ROWS)
+    most = min(most, 1 << max((_MOST_REFITS // steps).bit_length() - 1, 8))
     return min(max(needed, min(lanes, CPU_LANES)), 4 * lanes, most)
 
 

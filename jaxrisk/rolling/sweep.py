@@ -27,6 +27,8 @@ from jaxrisk_kernels.compiler.time_loop import forms
 # A call on a device cannot be interrupted, so it is sized to last about this long. Results are
 # saved about as often.
 CHECKPOINT_SECONDS = 10.0
+# The devices get only so many refits, or a block each, ahead of the series that are awaited.
+_MOST_REFITS_AHEAD = 2**17
 logger = logging.getLogger("jaxrisk")
 
 
@@ -42,7 +44,8 @@ class Sweep:
     """This host's share of the pending blocks, worked off in the background of a `with` block.
 
     Each device has a thread that does little but call it. Another thread saves the results. The
-    blocks go in the order of their series, so that the first series are soon complete.
+    blocks go in the order of their series, so that the first series are soon complete. The devices
+    keep only a little ahead of `wait_for`, so results do not pile up behind slow tables.
 
     Attributes:
         refits: How many it has to make.
@@ -73,6 +76,10 @@ class Sweep:
         self._limits: dict[int, tuple[int, int]] = {}
         self._changed, self._stopping = threading.Condition(), threading.Event()
         self._error: BaseException | None = None
+        self._awaited = -1  # the last source that was waited for
+        self._held_back = 0  # how many devices are waiting
+        # The first source and the refits of each block that has begun beyond that source.
+        self._ahead: collections.deque[tuple[int, int]] = collections.deque()
         self._hidden = not self.refits or (None if progress is None else not progress)
 
     def __enter__(self) -> Self:
@@ -104,17 +111,20 @@ class Sweep:
             self._stopping.set()
             self._changed.notify_all()
 
-    def wait_for(self, sources: Sequence[int] | slice) -> None:
+    def wait_for(self, sources: slice) -> None:
         """Return once these sources' results are saved. Raises what stopped the sweep."""
         with self._changed:
+            self._awaited = max(self._awaited, sources.indices(len(self._lacking))[1] - 1)
+            self._changed.notify_all()
             while self._lacking[sources].any():
                 if self._stopping.is_set():
                     raise self._error or CancelledError()
                 self._changed.wait(0.5)
 
     @property
-    def is_done(self) -> bool:
-        return not self._lacking.any()
+    def is_ahead(self) -> bool:
+        """Whether the devices are done, or are waiting for the tables."""
+        return self._held_back > 0 or not self._lacking.any()
 
     def wait_for_all(self) -> None:
         self.wait_for(slice(None))
@@ -147,7 +157,7 @@ class Sweep:
             rows = min(rows, 1 << ((len(pending) - 1) // count).bit_length())
         if not rows:
             lanes = _workload(estimation, layout.settings.window, 1, self._devices).lanes(model)
-            rows = rows_per_device(len(pending), count, lanes, model)
+            rows = rows_per_device(len(pending), layout.steps, count, lanes, model)
         found = list(blocks(pending, layout, rows, count))
         own = found if by_series else found[hosts.index :: hosts.count]
         return [_Assignment(number, block, self._devices.most_lanes) for block in own]
@@ -159,14 +169,29 @@ class Sweep:
 
     # The devices' threads.
 
+    def _next_assignment(self) -> _Assignment | None:
+        """Take the next block, once it is near the awaited series. None ends the thread."""
+        with self._changed:
+            while self._queue and not self._stopping.is_set():
+                while self._ahead and self._ahead[0][0] <= self._awaited:
+                    self._ahead.popleft()
+                first = int(self._queue[0].block.chains[0, 0])
+                if (
+                    first <= self._awaited
+                    or len(self._ahead) < self._devices.count
+                    or sum(refits for _, refits in self._ahead) < _MOST_REFITS_AHEAD
+                ):
+                    self._ahead.append((first, self._refits(self._queue[0])))
+                    return self._queue.popleft()
+                self._held_back += 1
+                self._changed.wait()
+                self._held_back -= 1
+        return None
+
     def _work(self, device: Any) -> None:
         estimators: dict[tuple, Estimator] = {}
         saving: collections.deque[Future] = collections.deque()
-        while not self._stopping.is_set():
-            try:
-                assignment = self._queue.popleft()
-            except IndexError:
-                return
+        while (assignment := self._next_assignment()) is not None:
             number, block, lanes = assignment
             estimation = self._estimations[number]
             if block.rows > self._limits.get(number, (block.rows,))[0]:
@@ -205,7 +230,8 @@ class Sweep:
         self._count(pending[:, 0], 1)
         self._count(block.chains[:, 0], -1)
         smaller = [_Assignment(number, each, lanes) for each in blocks(pending, layout, rows, 1)]
-        self._queue.extendleft(reversed(smaller))
+        with self._changed:
+            self._queue.extendleft(reversed(smaller))
 
     def _count(self, sources: np.ndarray, change: int) -> None:
         with self._changed:

@@ -237,18 +237,22 @@ class _Batch:
     def _table(self, pieces: list[tuple[str, str, Columns]]) -> pa.Table:
         series, models, rows = zip(*pieces, strict=True)
         lengths = [len(each["origin"]) for each in rows]
-        piece = pa.array(np.repeat(np.arange(len(lengths), dtype=np.int32), lengths))
         dates = pa.concat_arrays(
             [pa.array(days).cast(self._rules.dates) for days in self._calendars]
         )
         meanings = {"origin": dates, "date": dates, "status": _STATUSES}
-        columns = {"series": pa.array(series).take(piece), "model": pa.array(models).take(piece)}
+        columns = {"series": _repeated(series, lengths), "model": _repeated(models, lengths)}
         for name, values in _stacked(rows, lengths).items():
             if name == "members" and self._rules.recipe:
                 meanings[name] = pa.array(self._rules.recipe.choices())
                 values = np.nan_to_num(values).astype(int)
             columns[name] = meanings[name].take(values) if name in meanings else _nullable(values)
         return pa.table(columns)
+
+
+def _repeated(names: Sequence[str], lengths: Sequence[int]) -> pa.Array:
+    """Each name, so many times. This is several times as fast as Arrow's `take`."""
+    return pa.concat_arrays(list(map(pa.repeat, names, lengths)))
 
 
 def _nullable(values: np.ndarray) -> pa.Array:

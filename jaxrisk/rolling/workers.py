@@ -6,6 +6,7 @@ nor the user's script.
 """
 
 import contextlib
+import gc
 import os
 import pickle
 import queue
@@ -14,72 +15,102 @@ import subprocess
 import sys
 import threading
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any, Self
+
+import pyarrow as pa
 
 from jaxrisk.rolling.tables import Finished, Raw, Rules, finished
 
 _MOST_PROCESSES = 16
 # A process takes about as long to start as this many rows take to finish.
 _ROWS_WORTH_A_PROCESS = 300_000
+# A process holds its next task while it works, so that it never waits for its parent.
+_TASKS_EACH = 2
+# With fewer processes than this, their parent helps whenever its devices can spare it.
+_ENOUGH_PROCESSES = 3
+# Imports make no garbage, and collecting during them only delays the start.
+_PROGRAM = f"import gc; gc.disable(); from {__name__} import serve; serve()"
+_BROKEN_PIPE = (OSError, EOFError, ValueError, RuntimeError, pickle.UnpicklingError)
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Process:
+    """A child that answers tasks in the order in which they were sent."""
+
+    def __init__(self) -> None:
+        threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        environment = os.environ | threads | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        command, pipe = [sys.executable, "-P", "-c", _PROGRAM], subprocess.PIPE
+        self._child: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
+        _widen(self._child.stdin, self._child.stdout)
+        self._sending, self._receiver = threading.Lock(), ThreadPoolExecutor(1)
+        self.started = self._next_answer()
+
+    def _next_answer(self) -> Future:
+        return self._receiver.submit(_received, self._child.stdout)
+
+    def answer(self, *task: Any) -> Finished:
+        with self._sending:
+            _send(task, self._child.stdin)
+            answer = self._next_answer()
+        return answer.result()
+
+    def close(self) -> None:
+        self._child.kill()
+        self._receiver.shutdown()
+        with contextlib.suppress(OSError), self._child:
+            pass
+
+
 class Workers:
     """A pool of processes that make the tables, sized by the number of rows.
 
-    If they are few, this process takes a share after `join_in`.
+    Attributes:
+        count: How many threads may call `finish` at once.
     """
 
     def __init__(self, rules: Rules, rows: int) -> None:
         wanted = min(cores() - 1, _MOST_PROCESSES, rows // _ROWS_WORTH_A_PROCESS)
         self._rules, self._wanted = rules, wanted * rules.summarised
-        self.count = self._wanted + (self._wanted < 3)
-        self._processes: list[subprocess.Popen] = []
-        self._held_back, self._lock = 0, threading.Lock()
-        self._idle: queue.SimpleQueue[subprocess.Popen | None] = queue.SimpleQueue()
+        self._helping = threading.Semaphore(self._wanted < _ENOUGH_PROCESSES)
+        self.count = _TASKS_EACH * self._wanted + 1
+        self._processes: list[_Process] = []
+        self._idle: queue.SimpleQueue[_Process | None] = queue.SimpleQueue()
 
     def __enter__(self) -> Self:
-        threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        environment = os.environ | threads | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
         with contextlib.suppress(OSError):  # this process then does their work
             for _ in range(self._wanted):
-                self._processes.append(
-                    subprocess.Popen(command, -1, None, pipe, pipe, env=environment)
-                )
-        for process in self._processes:
-            _widen(process.stdin, process.stdout)
-            self._idle.put(process)
-        self._held_back = self.count - len(self._processes)
+                self._processes.append(process := _Process())
+                process.started.add_done_callback(lambda _, own=process: self._offer(own))  # type: ignore[misc]
         if not self._processes:
-            self.join_in()
+            self._idle.put(None)
         return self
 
-    def join_in(self) -> None:
-        """Let this process take a share. While it feeds devices, that would slow them."""
-        with self._lock:
-            places, self._held_back = self._held_back, 0
-        for _ in range(places):
-            self._idle.put(None)
+    def _offer(self, process: _Process) -> None:
+        for _ in range(_TASKS_EACH):
+            self._idle.put(process)
 
     def __exit__(self, *_: object) -> None:
         for process in self._processes:
-            process.kill()
-            with contextlib.suppress(OSError), process:
-                pass
+            process.close()
 
-    def finish(self, series: Sequence[Raw]) -> Finished:
-        """Make these series' rows on an idle worker. Up to `count` threads may call at once."""
+    def finish(self, series: Sequence[Raw], may_help: bool) -> Finished:
+        """Make these series' rows on an idle worker; or here, if none is idle and `may_help`."""
+        if may_help and self._idle.empty() and self._helping.acquire(blocking=False):
+            try:
+                return finished(self._rules, series)
+            finally:
+                self._helping.release()
         worker = self._idle.get()
         try:
-            if worker is not None and worker.stdin and worker.stdout:
+            if worker is not None:
                 # If the process has died, doing its work here gives the result or the true error.
-                with contextlib.suppress(OSError, EOFError, ValueError, pickle.UnpicklingError):
-                    _send((self._rules, series), worker.stdin)
-                    return _received(worker.stdout)
+                with contextlib.suppress(*_BROKEN_PIPE):
+                    return worker.answer(self._rules, series)
                 worker = None
             return finished(self._rules, series)
         finally:
@@ -96,24 +127,49 @@ def _widen(*pipes: Any) -> None:
 
 
 def _send(message: Any, pipe: IO[bytes]) -> None:
-    content = pickle.dumps(message, protocol=5)
-    pipe.write(len(content).to_bytes(8))
-    pipe.write(content)
+    """Write a message, with its arrays apart from the pickle so that they are not copied."""
+    arrays: list[pickle.PickleBuffer] = []
+    content = pickle.dumps(message, protocol=5, buffer_callback=arrays.append)
+    views = [array.raw() for array in arrays]
+    pickle.dump((content, [len(view) for view in views]), pipe)
+    for view in views:
+        pipe.write(view)
+        pipe.write(bytes(_aligned(len(view)) - len(view)))
     pipe.flush()
 
 
-def _received(pipe: IO[bytes]) -> Any:
-    return pickle.loads(pipe.read(int.from_bytes(pipe.read(8))))
+def _received(pipe: Any) -> Any:
+    content, sizes = pickle.load(pipe)
+    # Arrow's pool uses its memory again, where fresh pages would each cost a fault.
+    memory, start = memoryview(pa.allocate_buffer(sum(map(_aligned, sizes)))), 0
+    if pipe.readinto(memory) < len(memory):
+        raise EOFError
+    arrays = []
+    for size in sizes:
+        arrays.append(memory[start : start + size])
+        start += _aligned(size)
+    return pickle.loads(content, buffers=arrays)
 
 
-def _serve() -> None:
+def _aligned(size: int) -> int:
+    return size + -size % 64
+
+
+def serve() -> None:
     """Answer until the parent closes the pipe, or dies. Only the parent heeds Ctrl-C."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     requests, answers, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
-    with contextlib.suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+    gc.freeze()
+    gc.enable()
+    sys.setswitchinterval(0.001)  # an answer is written while the next one is made
+
+    def answer(message: Any) -> None:
+        try:
+            _send(message, answers)
+        except Exception:  # the parent must not wait for it
+            os._exit(1)
+
+    with contextlib.suppress(EOFError, pickle.UnpicklingError), ThreadPoolExecutor(1) as sender:
+        sender.submit(answer, "started")
         while True:
-            _send(finished(*_received(requests)), answers)
-
-
-if __name__ == "__main__":
-    _serve()
+            sender.submit(answer, finished(*_received(requests)))

@@ -19,7 +19,9 @@ from jaxrisk.cli.cluster import slurm_devices
 from jaxrisk.inference.smc.lockstep import in_lockstep
 from jaxrisk.models import as_model, core
 from jaxrisk.models.parallel import parallel_loglik
+from jaxrisk.rolling import driver
 from jaxrisk.rolling.driver import BlockRun
+from jaxrisk.rolling.plan import usual_chain_lengths
 from jaxrisk.runtime import compilation
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.window import Window
@@ -66,6 +68,20 @@ def test_lanes_follow_an_accelerators_memory():
         return devices.lanes(2**17)
 
     assert [lanes(2**30), lanes(2**33), lanes(2**40)] == [2**11, 2**14, 2**16]
+
+
+def test_an_accelerators_chains_grow_with_the_sweep():
+    lengths = [usual_chain_lengths("gpu", origins) for origins in (4031, 300_000, 600_000, 10**7)]
+    assert lengths == [(4, 8), (4, 128), (8, 128), (32, 128)]
+    assert usual_chain_lengths("cpu", 1) == (32, 128)
+
+
+def test_a_chains_results_lie_together_in_memory():
+    """Otherwise each series of a GPU's large block would copy the whole block."""
+    by_step = np.arange(24.0).reshape(4, 3, 2)
+    joined = driver._by_chain([by_step[:1], by_step[1:]])
+    assert joined.flags.c_contiguous
+    np.testing.assert_array_equal(joined, by_step.swapaxes(0, 1))
 
 
 UNSEEN_LENGTHS = itertools.count(391)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxrisk
-from jaxrisk.rolling import driver, pipeline, workers
+from jaxrisk.rolling import driver, pipeline, sweep, workers
 
 SETTINGS = {"window": 100, "levels": 0.05, "chain_length": 8}
 
@@ -67,12 +67,52 @@ def test_a_correction_keeps_the_forecasts_that_it_replaces(panel, refits, tmp_pa
     np.testing.assert_array_equal(kept[["var", "realized"]], changed[["var", "realized"]])
 
 
-def test_worker_processes_give_the_same_tables(panel, refits, tmp_path, monkeypatch):
-    alone = jaxrisk.backtest("ewma", panel, **SETTINGS)
+def use_a_worker(monkeypatch):
     monkeypatch.setattr(pipeline, "_LEAST_ROWS", 1)
     monkeypatch.setattr(workers, "_ROWS_WORTH_A_PROCESS", 50)
+    monkeypatch.setattr(workers, "_ENOUGH_PROCESSES", 1)
     monkeypatch.setattr(workers, "cores", lambda: 2)
+
+
+def test_worker_processes_give_the_same_tables(panel, refits, tmp_path, monkeypatch):
+    alone = jaxrisk.backtest("ewma", panel, **SETTINGS)
+    use_a_worker(monkeypatch)
+    monkeypatch.setattr(workers, "finished", None)  # so that only the worker can make them
     assert_same(jaxrisk.backtest("ewma", panel, out=tmp_path, **SETTINGS), alone)
+
+
+@pytest.mark.parametrize("program", ["pass", "import os; os.read(0, 1)"])
+def test_a_worker_that_dies_loses_no_rows(program, panel, refits, tmp_path, monkeypatch):
+    alone = jaxrisk.backtest("ewma", panel, **SETTINGS)
+    started = "import sys; from jaxrisk.rolling.workers import _send; _send(0, sys.stdout.buffer)"
+    monkeypatch.setattr(
+        workers, "_PROGRAM", program if program == "pass" else f"{started}; {program}"
+    )
+    use_a_worker(monkeypatch)
+    assert_same(jaxrisk.backtest("ewma", panel, out=tmp_path, **SETTINGS), alone)
+
+
+def test_the_devices_keep_only_a_little_ahead_of_the_tables(sp500, refits, tmp_path, monkeypatch):
+    many = {str(k): sp500[k : 1100 + k] for k in range(12)}
+    saved, save, finish = [], sweep.Sweep._save, workers.finished
+
+    def counted(self, run, parts, block):
+        saved.append(block)
+        save(self, run, parts, block)
+
+    def slowly(rules, series):
+        time.sleep(0.3 * (series[0].source.name == "0"))
+        ahead.append(saved[-1].chains[0, 0] - int(series[0].source.name))
+        return finish(rules, series)
+
+    ahead = []
+    monkeypatch.setattr(sweep.Sweep, "_save", counted)
+    monkeypatch.setattr(workers, "finished", slowly)
+    monkeypatch.setattr(pipeline, "_LEAST_ROWS", 1)
+    monkeypatch.setattr(sweep, "_MOST_REFITS_AHEAD", 1)
+    run = jaxrisk.backtest("ewma", many, 100, out=tmp_path, lanes=8, devices=1, levels=0.05)
+    assert len(saved) == len(run.series) == 12
+    assert max(ahead) <= 1
 
 
 def test_a_worker_imports_no_jax():
@@ -95,7 +135,7 @@ jaxrisk.backtest(["garch-norm", "ewma"], panel, window=300, levels=0.05, out=sys
 
 @pytest.mark.slow
 def test_twenty_kills_at_random_moments(tmp_path):
-    def sweep(name, seconds=None):
+    def swept(name, seconds=None):
         command = [sys.executable, "-c", SWEEP, str(tmp_path / name)]
         with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
             process.stdout.readline()
@@ -107,14 +147,14 @@ def test_twenty_kills_at_random_moments(tmp_path):
                 return None
         return time.monotonic() - started
 
-    sweep("compiling")
-    whole, rng, kills, folder = sweep("whole"), np.random.default_rng(0), 0, 0
+    swept("compiling")
+    whole, rng, kills, folder = swept("whole"), np.random.default_rng(0), 0, 0
     while kills < 20:
-        if sweep(str(folder), rng.uniform(0.2, 1) * whole) is None:
+        if swept(str(folder), rng.uniform(0.2, 1) * whole) is None:
             kills += 1
             if kills % 4:
                 continue
-            sweep(str(folder))
+            swept(str(folder))
         assert_same(*(jaxrisk.open_run(tmp_path / name) for name in (str(folder), "whole")))
         folder += 1
 

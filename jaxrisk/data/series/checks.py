@@ -183,7 +183,7 @@ def _indexed(column: Any, name: str) -> pd.Series:
     series = as_returns(column)
     if not isinstance(series, pd.Series):
         series = _only(as_columns(series))[1]
-    return series.set_axis(_checked_index(series.index, name)).rename(name)
+    return pd.Series(series.array, _checked_index(series.index, name), name=name, copy=False)
 
 
 def _finite(series: pd.Series) -> pd.Series:

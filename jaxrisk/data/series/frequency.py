@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrisk.data.indexes import SPELT_DATES, spelt_dates
+from jaxrisk.data.indexes import SPELT_DATES, local_times, spelt_dates
 
 TRADING_DAYS = 252
 _HOUR, _DAY, _WEEK, _MONTH = (np.timedelta64(1, unit) for unit in ("h", "D", "W", "M"))
@@ -16,7 +16,10 @@ _RECENT = 60
 def extended_index(index: pd.Index, steps: int) -> pd.Index:
     """`index` and `steps` dates after it. Those are a guess: holidays are not known."""
     if isinstance(index, pd.DatetimeIndex):
-        return index.append(_next_dates(index, steps).as_unit(index.unit))
+        following = _next_dates(index, steps).as_unit(index.unit)
+        if index.tz is None:  # `append` takes several times as long
+            return pd.DatetimeIndex(np.concatenate([index.to_numpy(), following.to_numpy()]))
+        return index.append(following)
     if len(index) > 1 and (dates := spelt_dates(index)) is not None:
         following = _next_dates(dates, steps).strftime(SPELT_DATES[len(str(index[-1]))])
         return index.append(following.astype(index.dtype))
@@ -28,7 +31,7 @@ def periods_per_year(index: pd.Index) -> float:
     dates = index if isinstance(index, pd.DatetimeIndex) else spelt_dates(index)
     if dates is None or len(dates) < 2:
         return TRADING_DAYS
-    local = dates.tz_localize(None).to_numpy()
+    local = local_times(dates)
     days, bars = np.unique(local.astype("M8[D]"), return_counts=True)
     spacing = np.median(np.diff(local)) / _DAY
     if spacing > 27:
@@ -42,7 +45,7 @@ def periods_per_year(index: pd.Index) -> float:
 
 
 def _next_dates(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
-    local = index.tz_localize(None).to_numpy()
+    local = local_times(index)
     recent, ahead = local[-_RECENT:], np.arange(1, steps + 1)
     spacing = np.median(np.diff(recent)) if len(recent) > 1 else _DAY
     days = recent.astype("M8[D]")

@@ -27,11 +27,16 @@ def first_few(descriptions: list[str]) -> str:
     return ", ".join(descriptions[:5]) + more
 
 
-def _taken_back(values: np.ndarray) -> np.ndarray:
+def _median(values: np.ndarray) -> float:
+    """The median by sorting, which is several times as fast as `np.median` on a short array."""
+    ordered = np.sort(values)
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
+def _taken_back(moves: np.ndarray, following: np.ndarray) -> np.ndarray:
     """Whether the next move undoes each one: as log returns, or as simple ones in either unit."""
     with np.errstate(all="ignore"):
-        moves = np.array([values, np.log1p(values), np.log1p(values / 100)])
-        first, second = moves[:, :-1], moves[:, 1:]
+        first, second = (np.array([y, np.log1p(y), np.log1p(y / 100)]) for y in (moves, following))
         return (np.abs(first + second) < 0.25 * np.minimum(abs(first), abs(second))).any(axis=0)
 
 
@@ -40,7 +45,7 @@ def typical_sizes(sizes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
     Large moves cluster in a crisis, so the nearby days count where they moved more.
     """
-    typical = np.full(len(sizes), np.median(sizes[sizes > 0]))
+    typical = np.full(len(sizes), _median(sizes[sizes > 0]))
     padded = np.pad(sizes, _NEARBY, constant_values=np.nan)
     nearby = np.sort(padded[np.flatnonzero(wanted)[:, None] + np.arange(2 * _NEARBY + 1)])
     rank = 0.7 * np.maximum((~np.isnan(nearby)).sum(1) - 1, 0)
@@ -58,10 +63,10 @@ def bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
     sizes = np.abs(values)
     if not sizes.any():
         return None
-    usual, smaller = np.median(sizes[sizes > 0]), np.minimum(sizes[:-1], sizes[1:])
+    usual, smaller = _median(sizes[sizes > 0]), np.minimum(sizes[:-1], sizes[1:])
     spikes = np.append(smaller > SPIKE_SIZES * usual, False)
-    if spikes.any():
-        spikes[:-1] &= _taken_back(values)
+    if len(at := np.flatnonzero(spikes)):
+        spikes[at] = _taken_back(values[at], values[at + 1])
     jumps = from_prices & (sizes > _JUMP_PERCENT)
     if not (spikes | jumps).any():
         return None
@@ -78,7 +83,9 @@ def bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
 
 
 def _stale_runs(returns: pd.Series) -> str | None:
-    edges = np.diff(np.concatenate([[0], returns.to_numpy() == 0, [0]]))
+    if np.count_nonzero(zero := returns.to_numpy() == 0) < STALE_RUN:
+        return None
+    edges = np.diff(np.concatenate([[0], zero, [0]]))
     starts, ends = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0)
     long = ends - starts >= STALE_RUN
     runs = zip(starts[long], ends[long], strict=True)
