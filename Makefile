@@ -37,10 +37,10 @@ compilers: $(INSTALLED)
 	$(BIN)/python benchmarks/targets.py install
 
 test-accelerators: compilers
-	$(BIN)/pytest -q tests/accelerators -m "slow or not slow"
+	$(BIN)/pytest -q -rs -n $(WORKERS) --dist loadgroup tests/accelerators -m "slow or not slow"
 
 test-accelerators-sample: compilers
-	$(BIN)/pytest -q tests/accelerators
+	$(BIN)/pytest -q -rs -n $(WORKERS) --dist loadgroup tests/accelerators
 
 check: $(INSTALLED)
 	$(BIN)/ruff check .

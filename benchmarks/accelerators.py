@@ -22,7 +22,7 @@ gjrx-std aparch-skewt realgarch-std caviar gas-gev garch21-std cgarch-std figarc
 msx2-gjr-std gas-fz neural gjr-stable user""".split()  # noqa: SIM905
 HERE = Path(__file__).parent
 LAUNCH_SECONDS = 5e-6
-SWEEP_SERIES, HOST_CORES, LANES, BUSY_SHARE = 5000, 16, 2**16, 0.5
+SWEEP_SERIES, HOST_CORES, OWN_CORES, LANES = 5000, 16, 4, 2**16
 # A thread waits for each of its instructions, and an H100 holds every lane of one series at once.
 CYCLES_PER_INSTRUCTION = 8
 ASSUMPTIONS = f"""The estimate is gradients in sequence x (launches in a trip of the search x \
@@ -65,7 +65,9 @@ def backtest(name: str, windows: int, series: int = 1, **settings: Any) -> Any:
     )
 
 
-def wide_layout(name: str, windows: int) -> dict[str, Any]:
+def wide_layout(
+    name: str, windows: int, series: int = 1, chain: int | None = None, lanes: int = LANES
+) -> dict[str, Any]:
     """An accelerator's chains and lanes, run on the CPU."""
     from jaxrisk.rolling import sweep
     from jaxrisk.rolling.plan import ACCELERATOR_CHAINS
@@ -75,10 +77,8 @@ def wide_layout(name: str, windows: int) -> dict[str, Any]:
     engine, seen = logging.getLogger("jaxrisk.engine"), _Searches()
     engine.setLevel(logging.DEBUG)
     engine.addHandler(seen)
-    scouted = name.startswith(("ms", "gray", "klaassen"))
-    fits = backtest(
-        name, windows, chain_length=ACCELERATOR_CHAINS[scouted], lanes=2**16, devices=1
-    ).fits
+    chain = chain or ACCELERATOR_CHAINS[name.startswith(("ms", "gray", "klaassen"))]
+    fits = backtest(name, windows, series, chain_length=chain, lanes=lanes, devices=1).fits
     engine.removeHandler(seen)
     trips = sum(search["trips"] for search in seen.searches)
     return {
@@ -106,34 +106,44 @@ def estimated_seconds(gradient: dict[str, Any], others: int, layout: dict[str, A
     return layout["in sequence"] * (launches + max(arithmetic, memory))
 
 
-def whole_sweep(name: str, gradient: dict[str, Any], others: int) -> dict[str, Any]:
+def whole_sweep(
+    name: str, gradient: dict[str, Any], others: int, stages: dict[str, float]
+) -> dict[str, Any]:
     """The microseconds that a refit takes in a sweep of `SWEEP_SERIES`, by stage and in all."""
-    from jaxrisk.rolling.plan import usual_chain_lengths
+    from jaxrisk.rolling import plan
 
-    scouted = name.startswith("ms")
-    series = 2 if scouted else 16
-    one_core = sweeps.measured(name, series)
-    stages = sweeps.measured("ewma", 400, by_stage=True)["stages"]
-    chain = usual_chain_lengths("gpu", SWEEP_SERIES * 2500)[scouted]
-    gradients = backtest(name, 256, chain_length=chain).fits["evaluations"].mean()
+    scouted, origins = name.startswith("ms"), SWEEP_SERIES * 2500
+    one_core = sweeps.measured(name, 2 if scouted else 40)
+    chain = plan.usual_chain_lengths("gpu", origins)[scouted]
+    # A smaller sweep, whose one block has as many chains for each lane as a full block has.
+    series, blocks = 2 if scouted else 32, origins / plan._MOST_REFITS
+    lanes = series * 4096 * LANES // plan._MOST_REFITS
+    small = wide_layout(name, 4031, series, chain, lanes)
+    trips = small["in sequence"] * lanes / (4031 * series)
     trip = estimated_seconds(gradient, others, {"lanes": LANES, "in sequence": 1})
-    # Judging a window and forecasting from it each filter it once, for half a gradient's cost.
-    device = (gradients / BUSY_SHARE + 1) * trip / LANES
-    parallel = stages.pop("tables and tests")
-    # Python's lock lets only one of the other stages run at a time, and planning comes first.
-    planning = stages.pop("planning")
-    whole = planning + max(device, sum(stages.values()), parallel / (HOST_CORES - 1))
+    # Measuring a window and forecasting from it take about one more trip.
+    device = (trips + 1) * trip / LANES
+    # Python's lock lets only one thread pack or pass on. Files are written without it.
+    tables = max(
+        stages["packing"] + stages["passing on"],
+        stages["tables and tests"] / (HOST_CORES - OWN_CORES),
+        stages["forecasts file"],
+        stages["fits file"],
+    )
+    steps = {"computing": device + stages["feeding"]}
+    steps |= {"saving": stages["packing"] + stages["parts files"], "tables": tables}
+    # Each block takes these steps in turn, while the next block follows it.
+    slowest, alone = max(steps.values()), stages["before and after"]
+    whole = alone + slowest + (sum(steps.values()) - slowest) / blocks
     core = one_core["seconds"] / one_core["origins"]
-    times = {"one core": core, "planning": planning, "serial": sum(stages.values())}
-    times |= {"parallel": parallel, "device": device, "whole": whole}
-    return {k: 1e6 * t for k, t in times.items()} | {"gradients": gradients, "cores": core / whole}
+    times = {"one core": core, "alone": alone, "device": device} | steps | {"whole": whole}
+    facts = {"busy": small["busy"] / lanes, "cores": core / whole}
+    return {k: 1e6 * t for k, t in times.items()} | facts
 
 
 def without_a_device(names: list[str], windows: int | None, compile_only: bool) -> None:
-    gpu, tpu = (
-        compiled("cuda", "float64", "gradient", names),
-        compiled("tpu", "float32", "gradient", names),
-    )
+    gpu = compiled("cuda", "float64", "gradient", names)
+    tpu = compiled("tpu", "float32", "gradient", names) if targets.is_offered("tpu") else {}
     rows = {
         name: {
             "form": "+".join(gpu[name]["forms"]) or "-",
@@ -143,7 +153,7 @@ def without_a_device(names: list[str], windows: int | None, compile_only: bool) 
             "spilled bytes": max((k["spilled"] for k in gpu[name]["kernels"]), default=0),
             "kB a lane": gpu[name]["bytes_per_lane"] // 1000,
             "compile s": round(gpu[name]["compile_seconds"], 1),
-            "TPU compile s": round(tpu[name]["compile_seconds"], 1),
+            "TPU compile s": round(tpu[name]["compile_seconds"], 1) if tpu else "no compiler",
         }
         for name in names
     }
@@ -155,15 +165,21 @@ def without_a_device(names: list[str], windows: int | None, compile_only: bool) 
     search = compiled("cuda", "float64", "search", ["gjr-std"])["gjr-std"]
     trip = max(count for depth, count in search["open_loops"] if depth == 2)
     others = search["launches"] - min(each["launches"] for each in gpu.values())
-    if whole := {k: whole_sweep(k, gpu[k], others) for k in names if k in FAMILIES[:2]}:
+    if swept := [name for name in names if name in FAMILIES[:2]]:
+        stages = sweeps.measured("gjr-std", 200, 2, by_stage=True)["stages"]
+        print("\nThe host's microseconds a refit, measured on 200 series in a GPU's blocks")
+        print({k: round(1e6 * t, 3) for k, t in stages.items() if k != "nothing"})
+        whole = {name: whole_sweep(name, gpu[name], others, stages) for name in swept}
         print(
             f"\nA sweep of {SWEEP_SERIES:,} series to disk: microseconds a refit, and an H100's "
             "worth"
         )
         print(pd.DataFrame.from_dict(whole, "index").to_string(float_format="{:.2f}".format))
         print(
-            f"The host's stages are measured; the device is estimated, with {BUSY_SHARE:.0%} of "
-            f"{LANES:,} lanes busy, beside {HOST_CORES} cores. Transfers are left out."
+            "The host's stages are measured. The device is estimated, with the share of busy "
+            f"lanes that a smaller sweep had.\nOf {HOST_CORES} cores, {OWN_CORES} serve the "
+            "sweep's own process, and the others share the tables perfectly.\nCompilation, the "
+            "report and transfers to the device are left out."
         )
     print(
         f"\nThe search of gjr-std takes {trip} launches a trip, {search['launches']} with planning."

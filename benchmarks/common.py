@@ -46,13 +46,9 @@ def in_child(
     environment = {k: v for k, v in os.environ.items() if "CACHE_DIR" not in k}
     environment |= threads | {"JAXRISK_CACHE_DIR": ""}
     started = time.perf_counter()
-    output = subprocess.run(
-        [sys.executable, script, *map(str, arguments)],
-        env=environment,
-        preexec_fn=lambda: os.sched_setaffinity(0, cores(count) if core is None else [core]),
-        stdout=subprocess.PIPE,
-        check=True,
-    ).stdout
+    allowed = ",".join(map(str, cores(count) if core is None else [core]))
+    command = ["taskset", "-c", allowed, sys.executable, script, *map(str, arguments)]
+    output = subprocess.check_output(command, env=environment)
     return json.loads(output.splitlines()[-1]) | {"process": time.perf_counter() - started}
 
 

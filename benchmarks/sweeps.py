@@ -8,7 +8,9 @@ of the tables, tests and files. `gjr-std` shows how much those add to a refit.
 
 import argparse
 import collections
+import contextvars
 import json
+import os
 import resource
 import sys
 import tempfile
@@ -19,6 +21,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import cold_arch_seconds, in_child, record, sp500, timed
+
+import jaxrisk.verbs
 
 WINDOWS = {"ewma": 100, "gjr-std": 1000}
 
@@ -33,59 +37,70 @@ def panel(series: int, window: int) -> dict[str, pd.Series]:
 def _time_stages() -> dict[str, float]:
     """Add up each stage's processor time, in whichever thread does it.
 
-    A patched library is traced anew in each call, so the whole time of such a run means nothing.
+    A stage that runs inside another is taken out of that one.
     """
+    import jax
     import pyarrow.parquet as pq
 
-    from jaxrisk.rolling import backtest, block_data, pipeline, sweep, workers
+    from jaxrisk import own_code
+    from jaxrisk.rolling import parts, pipeline, sweep, workers
 
     seconds: dict[str, float] = collections.defaultdict(float)
+    within = contextvars.ContextVar("within", default="nothing")
 
     def timing(stage: str, function: Callable) -> Callable:
         def timed_function(*args: Any, **kwargs: Any) -> Any:
-            started = time.thread_time()
+            name = stage
+            if stage == "Parquet":
+                name = "forecasts file" if "var" in args[1].schema.names else "fits file"
+            token, started = within.set(name), time.thread_time()
             result = function(*args, **kwargs)
-            seconds[stage] += time.thread_time() - started
+            spent = time.thread_time() - started
+            within.reset(token)
+            seconds[name] += spent
+            seconds[within.get()] -= spent
             return result
 
         return timed_function
 
     stages = {
-        "planning": [
-            (backtest, "planned"),
-            (backtest, "_record"),
-            (backtest.record, "describe_run"),
-        ],
-        "feeding": [(block_data.BlockData, "__init__")],
-        "saving": [(sweep.Sweep, "_save"), (pipeline.Pipeline, "_raw")],
-        "tables and tests": [(workers, "finished")],
+        "before and after": [(jaxrisk.verbs, "backtest_into")],
+        "the CPU as a device": [(jax.stages.Compiled, "__call__")],
+        "feeding": [(sweep.Sweep, "_work")],
+        "packing": [(sweep.Sweep, "_save")],
+        "parts files": [(parts.Parts, "_write")],
+        "passing on": [(pipeline.Pipeline, "_raw"), (workers, "_send"), (workers, "_received")],
         "Parquet": [(pq.ParquetWriter, "write_table")],
     }
     for stage, places in stages.items():
         for owner, name in places:
             setattr(owner, name, timing(stage, getattr(owner, name)))
+    sweep.CHECKPOINT_SECONDS = 1e4  # a GPU would take a block in one call
+    own_code.patches = list  # these timers change no program, so none need be traced again
+    # As on a host with many cores, the workers make all the tables.
+    workers._ENOUGH_PROCESSES, workers._ROWS_WORTH_A_PROCESS = 0, 1
     return seconds
 
 
 def swept(model: str, series: int, cores: int, by_stage: bool) -> dict[str, Any]:
     import jax
 
-    jax.config.update("jax_num_cpu_devices", cores)
-    import jaxrisk.verbs
-
+    jax.config.update("jax_num_cpu_devices", 1 if by_stage else cores)
     jaxrisk.verbs._write_report = lambda run: None
     window = WINDOWS.get(model, 1000)
     data = panel(series, window)
-    stages = _time_stages() if by_stage else {}
+    stages, layout = (_time_stages(), {"lanes": 2**16}) if by_stage else ({}, {})
 
     def sweep(count: int) -> None:
         some = dict(list(data.items())[:count])
         with tempfile.TemporaryDirectory() as folder:
-            jaxrisk.backtest(model, some, window, out=folder, progress=False)
+            jaxrisk.backtest(model, some, window, out=folder, progress=False, **layout)
 
-    sweep(min(series, 16))
+    sweep(series if by_stage else min(series, 16))  # a GPU's blocks grow with the sweep
     stages.clear()
-    before, seconds = cold_arch_seconds(120), timed(lambda: sweep(series))[1]
+    before, children = cold_arch_seconds(120), sum(os.times()[2:4])
+    seconds = timed(lambda: sweep(series))[1]
+    stages["tables and tests"] = sum(os.times()[2:4]) - children
     origins = sum(len(y) - window + 1 for y in data.values())
     return {
         "seconds": seconds,
@@ -97,6 +112,7 @@ def swept(model: str, series: int, cores: int, by_stage: bool) -> dict[str, Any]
 
 
 def measured(model: str, series: int, cores: int = 1, by_stage: bool = False) -> dict[str, Any]:
+    """Time a sweep in a process of its own. `by_stage`, it has the large blocks of a GPU."""
     return in_child(__file__, ["--child", model, series, cores, int(by_stage)], cores)
 
 

@@ -67,8 +67,25 @@ def install() -> None:
             continue
         shutil.rmtree(record.parent, ignore_errors=True)
         pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps"]
-        subprocess.run([*pip, "--target", record.parent, *packages], check=True)
-        record.write_text(" ".join(packages))
+        _not_offered(platform).unlink(missing_ok=True)
+        done = subprocess.run([*pip, "--target", record.parent, *packages], stderr=subprocess.PIPE)
+        if not done.returncode:
+            record.write_text(" ".join(packages))
+        elif platform == "tpu" and b"No matching distribution" in done.stderr:
+            # libtpu is built only for Linux on x86, and not every mirror carries it.
+            _not_offered(platform).touch()
+            print(missing(platform), file=sys.stderr)
+        else:
+            sys.exit(done.stderr.decode())
+
+
+def _not_offered(platform: str) -> Path:
+    return COMPILERS / f"{platform}.not-offered"
+
+
+def is_offered(platform: str) -> bool:
+    """Whether pip found this platform's compiler, when `install` last asked for it."""
+    return not _not_offered(platform).exists()
 
 
 def _toolkit() -> Path | None:
@@ -81,6 +98,8 @@ def _toolkit() -> Path | None:
 
 def missing(platform: str) -> str | None:
     """Why this platform cannot be compiled for, if it cannot."""
+    if not is_offered(platform):
+        return f"pip finds no compiler for {platform} here, so nothing is compiled for it"
     if not (COMPILERS / platform).is_dir() or (platform == "cuda" and not _toolkit()):
         return f"no compiler for {platform}: run `make compilers`"
     return None

@@ -17,7 +17,7 @@ def with_compiler():
     @functools.cache
     def lines(platform, script, *arguments):
         if reason := targets["missing"](platform):
-            pytest.fail(reason)
+            (pytest.fail if targets["is_offered"](platform) else pytest.skip)(reason)
         return list(targets["with_compiler"](platform, HERE / script, *arguments))
 
     return lines

@@ -12,7 +12,8 @@ SAMPLE = {"cuda": ["gjr-std", "ewma+gpd", "neural@pooled", "copula"], "tpu": ["h
 def cases(platform):
     for job in JOBS:
         marks = [] if job in SAMPLE[platform] else [pytest.mark.slow]
-        yield pytest.param(platform, job, marks=marks)
+        # A job's tests share one compilation, so they go to one worker.
+        yield pytest.param(platform, job, marks=[*marks, pytest.mark.xdist_group(platform + job)])
 
 
 @pytest.mark.parametrize(("platform", "job"), [*cases("cuda"), *cases("tpu")])

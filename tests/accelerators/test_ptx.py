@@ -29,10 +29,12 @@ def sound_and_spoilt(with_compiler):
     return dict(zip(["sound", *SPOILT], lines, strict=True))
 
 
+@pytest.mark.xdist_group("spoilt")
 def test_a_sound_kernel_agrees(sound_and_spoilt):
     assert agrees(sound_and_spoilt["sound"]), sound_and_spoilt
 
 
+@pytest.mark.xdist_group("spoilt")
 @pytest.mark.parametrize("fault", SPOILT)
 def test_a_spoilt_instruction_fails(fault, sound_and_spoilt):
     assert not agrees(sound_and_spoilt[fault])
