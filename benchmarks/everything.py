@@ -26,6 +26,7 @@ SCRIPTS = (
     "tomorrow.py",
     "families.py",
     "recursions.py",
+    "loops.py",
     "sampling.py",
     "portfolios.py",
     "factors.py scaling",

@@ -58,12 +58,18 @@ def _headline(tables: dict[str, pd.DataFrame]) -> str:
     cost = tables["refits"].set_index("contender")["ms a refit"]
     first = tables["first answer"].set_index("start")["seconds"]
     one, two = cost[SINGLE], cost[SWITCHING]
+    sweep = tables["sweeps"].set_index("model").loc["gjr-std", "microseconds an origin"]
+    loops = tables["loops"]["times as fast"]
     return (
         f"- GJR with t shocks takes {_rounded(one)} ms for each refit. That is "
         f"{_rounded(cost['scivol'] / one)} times as fast as scivol, and\n"
         f"  {_rounded(cost['arch, warm'] / one)} times as fast as warm-started arch.\n"
         f"- Two regimes, from many starts, take {_rounded(two)} ms. That is "
         f"{_rounded(two / cost['arch, cold'])} of one cold arch fit of a single regime.\n"
+        "- A whole sweep of GJR with a mean, with its tables, tests and files, takes "
+        f"{_rounded(sweep / 1000)} ms for each refit.\n"
+        f"- Gradients are {_rounded(loops.min())} to {_rounded(loops.max())} times as fast as "
+        "those of `lax.scan`.\n"
         "- For one fit, arch answers sooner. Our first fit, summary and forecast take "
         f"{_rounded(first['cold'])} s, nearly all\n  of it compilation, and "
         f"{_rounded(first['next day'])} s in a later process. A fit by arch takes "

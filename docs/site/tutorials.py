@@ -2,6 +2,7 @@
 
 Usage: python docs/site/tutorials.py [PAGE ...]
 
+Without a page, it also renews the README's plot.
 A `text` block that directly follows a Python block holds what that block prints.
 """
 
@@ -16,6 +17,10 @@ from pathlib import Path
 
 import matplotlib
 import pandas as pd
+from matplotlib.figure import Figure
+
+import jaxrisk
+import jaxrisk.report
 
 TUTORIALS = Path(__file__).resolve().parent.parent / "guide"
 _BLOCK = re.compile(r"^(```python(?: slow)?\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.S | re.M)
@@ -36,6 +41,14 @@ def renew(page: Path) -> None:
             shutil.copy(plot, page.parent)
 
 
+def renew_front_plot() -> None:
+    returns, ranges = jaxrisk.load("sp500"), jaxrisk.read_inputs("sp500", "range")
+    run = jaxrisk.backtest("recommended", returns, inputs=ranges, levels=0.01, refit_every=5)
+    axes = Figure((9, 3.8), layout="constrained").subplots()
+    jaxrisk.report.plot_var(run, ax=axes)
+    axes.figure.savefig(TUTORIALS.parent / "var.png", dpi=110)
+
+
 if __name__ == "__main__":
     matplotlib.use("agg")
     pd.set_option("display.width", 100, "display.max_columns", 20, "display.precision", 3)
@@ -43,3 +56,5 @@ if __name__ == "__main__":
         set(TUTORIALS.glob("*.md")) - {TUTORIALS / "first-steps.md"}
     ):
         renew(Path(path).resolve())
+    if not sys.argv[1:]:
+        renew_front_plot()

@@ -129,10 +129,12 @@ def _var(forecasts: list[pd.DataFrame], side: str, money: bool) -> Image:
 def _calibration(results: pd.DataFrame, rows: pd.DataFrame) -> list[Image]:
     axes = _grid(1, 3, 2.5, top=0.55 + 0.18 * min(results["model"].nunique() // 2, 4))
     plot_hit_rates(results.drop(columns="series"), ax=axes[0])
-    if "pit" in rows and rows["pit"].notna().any():
+    if has_law := "pit" in rows and bool(rows["pit"].notna().any()):
         plot_pit(rows.drop(columns="series"), ax=axes[1])
         plot_qq(rows.drop(columns="series"), ax=axes[2])
-    return [_image("Hit rates against levels, and the PIT histogram and QQ plot", axes)]
+    return [
+        _image("Hit rates against levels" + ", and the PIT histogram and QQ plot" * has_law, axes)
+    ]
 
 
 def _volatility(rows: pd.DataFrame) -> list[Image]:

@@ -15,6 +15,7 @@ from jaxrisk.report.tables import (
     contest_name,
     next_forecasts,
 )
+from jaxrisk.risk.money import TOTAL
 
 MOST_NAMES = 5
 MCS_SIZE = 0.1
@@ -27,11 +28,12 @@ class Finding(NamedTuple):
     tone: str = ""
 
 
-def findings(evidence: Evidence, ranking: pd.DataFrame) -> list[Finding]:
+def findings(evidence: Evidence, ranking: pd.DataFrame, unit: str | None) -> list[Finding]:
+    """The four answers. `unit` is that of a book in money."""
     return [
         _passing(evidence.results),
         _best(evidence, ranking),
-        _next(evidence),
+        _next(evidence, unit),
         _doubtful(evidence),
     ]
 
@@ -112,7 +114,7 @@ def _contest(rows: pd.DataFrame) -> str:
     return f"{name}; alone in the 90% model confidence set."
 
 
-def _next(evidence: Evidence) -> Finding:
+def _next(evidence: Evidence, unit: str | None) -> Finding:
     question, forecasts = "What are the next VaR and ES?", next_forecasts(evidence)
     first = forecasts.sort_values(["horizon", "level"], kind="stable").iloc[0]
     contest = contest_name(first["horizon"], first["level"])
@@ -120,12 +122,15 @@ def _next(evidence: Evidence) -> Finding:
     known = alike.dropna(subset="var")
     if known.empty:
         return Finding(question, "The last origin has no forecast.", [], "bad")
-    row = known.iloc[known["var"].abs().argmax()]
+    whole_book = known[(known["series"] == TOTAL) & bool(unit)]
+    row = whole_book.iloc[0] if len(whole_book) else known.iloc[known["var"].abs().argmax()]
     es = "none" if pd.isna(row["es"]) else cells.number(row["es"]).text
-    answer = f"VaR {cells.number(row['var']).text}, ES {es} at {contest}."
+    answer = f"VaR {cells.number(row['var']).text}, ES {es} at {contest}"
+    answer += f", in {unit}." if unit else "."
     details = [f"From {row['model']}, with the data up to {label(row['origin'])}."]
     if len(alike) > 1:
-        answer = f"Largest is {row['series']}: {answer}"
+        subject = "The whole book" if len(whole_book) else f"The largest is {row['series']}"
+        answer = f"{subject}: {answer}"
         details.append(f"The table below has {len(alike):,} series.")
     if row["verdict"] == "fail":
         details.append("This model fails its backtest.")

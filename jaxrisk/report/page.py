@@ -15,6 +15,7 @@ from jaxrisk.report.contributions import largest_contributions
 from jaxrisk.report.evidence import Evidence, gather, in_money
 from jaxrisk.report.figures import MOST_SERIES_DRAWN, series_images
 from jaxrisk.report.findings import counted, findings
+from jaxrisk.risk.money import TOTAL
 from jaxrisk.rolling.recipe import Recipe
 from jaxrisk.rolling.run import Run
 
@@ -77,7 +78,7 @@ def _content(run: Run, lead: str | None) -> dict[str, Any]:
         "title": f"Backtest of {counted(len(run.models), 'model')} on {subject}",
         "subtitle": _subtitle(run),
         "attention": tables.attention_table(evidence),
-        "findings": findings(evidence, ranking),
+        "findings": findings(evidence, ranking, run.settings["unit"] if in_money(run) else None),
         "next_table": tables.next_table(evidence),
         "contributions": largest_contributions(run, evidence),
         "doubts": tables.doubts_table(evidence),
@@ -109,16 +110,7 @@ def _subtitle(run: Run) -> str:
         sentences.append(f"{window} {settings['window']:,} returns, refitted {every}.")
     else:
         sentences.append("Forecasts from several sources, on the dates that all of them have.")
-    side, books = settings["side"], run.manifest.get("books") or {}
-    kinds = {book["kind"] for book in books.values()}
-    held = (
-        f"A {side} position"
-        if kinds <= {"long"}
-        else f"The {' and '.join(sorted(kinds))} book"
-        + "s" * (len(books) > 1)
-        + ", reversed" * (side == "short")
-    )
-    tail = "left" if side == "long" else "right"
+    held, tail = _held(run), "left" if settings["side"] == "long" else "right"
     if in_money(run):
         sentences.append(
             f"{held}: VaR and ES are profits in the {tail} tail, in {settings['unit']}."
@@ -132,9 +124,21 @@ def _subtitle(run: Run) -> str:
         )
     if recipe := Recipe.of(run.manifest):
         sentences.append(
-            f"recommended is a mean of the sound ones among {', '.join(recipe.members)}."
+            f"recommended is a mean of the usable forecasts of {' and '.join(recipe.members)}."
         )
     return " ".join(sentences)
+
+
+def _held(run: Run) -> str:
+    """Say what is held. Groups of one book take the kind of the whole."""
+    side, books = run.settings["side"], run.manifest.get("books") or {}
+    if TOTAL in books and in_money(run):
+        books = {TOTAL: books[TOTAL]}
+    kinds = sorted({book["kind"] for book in books.values()})
+    if kinds in ([], ["long"]):
+        return f"A {side} position"
+    held = f"The {kinds[0]} book" if len(books) == 1 else f"The books ({', '.join(kinds)})"
+    return held + ", reversed" * (side == "short")
 
 
 def _limits(run: Run, evidence: Evidence) -> list[str]:
@@ -161,7 +165,9 @@ def _limits(run: Run, evidence: Evidence) -> list[str]:
 def _facts(manifest: dict[str, Any]) -> dict[str, str]:
     def shown(value: Any) -> str:
         if isinstance(value, dict):
-            return ", ".join(f"{key} {shown(item)}" for key, item in value.items())
+            return ", ".join(
+                f"{key} {shown(item)}".removeprefix("name ") for key, item in value.items()
+            )
         return ", ".join(map(shown, value)) if isinstance(value, list) else str(value)
 
     provenance = {name: manifest.get(name, "") for name in ("data_hash", "versions", "devices")}

@@ -32,6 +32,19 @@ def test_a_long_short_book_is_called_so(tmp_path, monkeypatch):
     assert "The long-short book" in page(run, tmp_path)
 
 
+def test_a_book_in_money_leads_with_its_total(tmp_path, monkeypatch):
+    """The desks hedge each other, so the total is not the largest risk."""
+    monkeypatch.setattr(figures, "MOST_SERIES_DRAWN", 0)
+    table = pd.DataFrame({name: jaxrisk.load(name) for name in ("sp500", "nasdaq")})[-130:]
+    book = pd.DataFrame({"desk": ["a", "b"], "asset": list(table), "value (USD)": [5e6, -4e6]})
+    run = jaxrisk.backtest("fhs-ewma", table, window=120, positions=book, by="desk", levels=0.05)
+    var, text = run.latest().set_index("series")["var"], page(run, tmp_path)
+    assert var["total"] > max(var["a"], var["b"])
+    assert f"The whole book: VaR {var['total']:,.0f}, ES" in text
+    assert "1 day, in USD." in text
+    assert "The long-short book: " in text
+
+
 def test_many_series_open_with_those_in_trouble(tmp_path, monkeypatch):
     monkeypatch.setattr(figures, "MOST_SERIES_DRAWN", 0)
     y = np.where(np.arange(250) % 100 == 37, -3.0, np.linspace(0, 1, 250))
