@@ -126,6 +126,10 @@ def with_gaps(days=600):
     return table
 
 
+def without_gaps(days=600):
+    return with_gaps(days).dropna()
+
+
 def panel(days=600):
     return dict(pair(days).items())
 
@@ -167,6 +171,10 @@ FITS = {
         for name in ("copula-t-garch-norm", "copula-clayton-ewma", "dcc-garch-norm", "factor1")
     },
     **{name: (name, with_gaps, {}) for name in ("dcc-garch-norm@composite", "fhs-garch-norm")},
+    **{
+        f"{name} without gaps": (name, without_gaps, {})
+        for name in ("dcc-garch-norm@composite", "fhs-garch-norm")
+    },
     "pooled": ("garch-norm@pooled", panel, {}),
     "neural": ("neural@pooled", panel, {}),
     "em": ("ms2-garch-norm", one, {"method": "em"}),

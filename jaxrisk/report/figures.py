@@ -119,7 +119,8 @@ def _var(forecasts: list[pd.DataFrame], side: str, money: bool) -> Image:
     for rows, ax in zip(forecasts, axes, strict=True):
         plot_var(rows, side=side, ax=ax)
         if money:
-            ax.set_ylabel(ax.get_ylabel().replace("return", "profit"))
+            for text in (ax.yaxis.label, *ax.get_legend().get_texts()):
+                text.set_text(text.get_text().replace("return", "profit"))
     limits = [limit for ax in axes for limit in ax.get_ylim()]
     for ax in axes:
         ax.set_ylim(min(limits), max(limits))
