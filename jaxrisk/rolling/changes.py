@@ -13,7 +13,7 @@ from jaxrisk.rolling import record
 from jaxrisk.rolling.plan import Estimation, Source
 from jaxrisk.rolling.planning import Plan
 from jaxrisk.rolling.run import open_run
-from jaxrisk.rolling.sameness import Amendable, Manifest
+from jaxrisk.rolling.sameness import Amendable, AnotherRun, Manifest
 from jaxrisk.rolling.tables import realized
 
 # Values that differ by less than this share of their column's size are the same. Vendors keep
@@ -84,6 +84,11 @@ def compared(path: Path, stored: Manifest, work: Plan, amend: bool) -> Changes:
 def _note_other_data(
     found: Changes, source: Source, length: int, kept: Marks | None, complete: bool, amend: bool
 ) -> None:
+    if kept is not None and _has_rolled(source, kept):
+        raise AnotherRun(
+            f"the data of {source.name} now begins later, at {label(source.returns.index[0])}. "
+            "Pass its whole history, since a run drops none"
+        )
     if amend:
         found.corrected.append(source.name)
         if kept is None:
@@ -95,6 +100,16 @@ def _note_other_data(
         named = kept is not None and marks[: len(source.returns)].any()
         where = _first_difference(source, kept["dates"], int(marks.argmax())) if named else ""  # type: ignore[index]
         raise other_data(source, length, where)
+
+
+def _has_rolled(source: Source, kept: dict[str, np.ndarray]) -> bool:
+    """Whether the series has lost its first days and gained new ones, as an export of a fixed
+    length does. Amending a run with that would cost it a forecast for each that it gained."""
+    dates, lost = record.dates_of(source), kept["dates"].searchsorted(record.dates_of(source)[0])
+    then = kept["returns"][lost : lost + 3]
+    now = source.returns.to_numpy()[: len(then)]
+    moved = 0 < lost < len(kept["dates"]) and dates[-1] > kept["dates"][-1]
+    return bool(moved and now.shape == then.shape and np.allclose(now, then, 0.01, equal_nan=True))
 
 
 def _reconciled(source: Source, kept: dict[str, np.ndarray]) -> tuple[Source, Marks]:

@@ -190,6 +190,8 @@ def _usable_series(
             check_varies(source.returns)  # a constant series stays, so that its status shows
             varying += 1
         except InputError as problem:
+            if sources and sources[-1] is source:
+                problem = InputError(f"{problem}; its rows have the status constant_window")
             problems.append(problem)
     if not varying:
         raise problems[0]

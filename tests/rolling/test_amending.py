@@ -165,3 +165,13 @@ def test_an_amendment_loses_no_history(panel, refits, spoil, tmp_path):
     with pytest.raises(jaxrisk.InputError, match=r"200 returns of a, .* whole corrected history"):
         jaxrisk.backtest("ewma", {"a": spoil(panel["a"])}, out=tmp_path, amend=True, **SETTINGS)
     pd.testing.assert_frame_equal(jaxrisk.open_run(tmp_path).forecasts, before)
+
+
+@pytest.mark.parametrize("amend", [False, True])
+@pytest.mark.parametrize("days", [1, 60])
+def test_an_export_of_a_fixed_length_does_not_eat_the_record(sp500, refits, days, amend, tmp_path):
+    before = jaxrisk.backtest("ewma", sp500[:200], out=tmp_path, **SETTINGS).forecasts
+    with pytest.raises(jaxrisk.InputError, match="now begins later") as refusal:
+        jaxrisk.backtest("ewma", sp500[days : 200 + days], out=tmp_path, amend=amend, **SETTINGS)
+    assert "--amend" not in str(refusal.value)
+    pd.testing.assert_frame_equal(jaxrisk.open_run(tmp_path).forecasts, before)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import jaxrisk
 from jaxrisk.rolling.combining.members import members_of
 from jaxrisk.rolling.combining.rows import combined
 from jaxrisk.rolling.combining.scores import PanelScores
@@ -86,3 +87,10 @@ def test_another_series_counts_only_after_its_date():
     plain, changed = (first_of_a_panel(y, [0.7, 1.5]) for y in (outcomes, shocked))
     np.testing.assert_array_equal(plain[:52], changed[:52])
     assert changed[52] > plain[52]
+
+
+def test_a_constant_series_says_so_in_its_combination(sp500):
+    panel = {"a": sp500[-130:], "flat": 0 * sp500[-130:]}
+    with pytest.warns(jaxrisk.JaxriskWarning, match="flat is constant.*status constant_window"):
+        run = jaxrisk.backtest(["ewma", "hs"], panel, window=100, levels=0.05, combine="average")
+    assert set(run.select("flat")["status"]) == {"constant_window"}

@@ -47,7 +47,9 @@ def members_of(forecasts: pd.DataFrame, side: str) -> Iterator[Members]:
     sound = usable.any(axis=1)
     usable |= ~sound[:, None] & np.isfinite(var)
     status = np.where(usable, codes, Status.IN_SAMPLE).min(axis=1)
-    status = np.where(usable.any(axis=1), status, Status.FAILED)
+    constant = codes.min(axis=1) == Status.CONSTANT_WINDOW
+    blank = np.where(constant, Status.CONSTANT_WINDOW, Status.FAILED)
+    status = np.where(usable.any(axis=1), status, blank)
     for (horizon, level), at in first.groupby(["horizon", "level"]).indices.items():  # type: ignore[misc]
         yield Members(
             horizon,
