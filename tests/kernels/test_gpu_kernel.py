@@ -131,8 +131,8 @@ def with_card(monkeypatch, capability):
     [("7.0", "unrolled"), ("7.5", "unrolled"), ("8.0", "kernel"), ("12.0", "kernel")],
 )
 def test_cards_that_triton_refuses_get_the_unrolled_form(capability, form, monkeypatch):
-    with_card(monkeypatch, capability)
-    monkeypatch.setattr(forms, "_checked", lambda *_: None)
+    # Only the card's age is mocked: from JAX 0.12 on, lowering for a present card would query it.
+    monkeypatch.setattr(kernel, "cards", lambda: [float(capability)])
     assert set(jaxrisk.loop_forms(Smoother(), "cuda")["form"]) == {form}
 
 

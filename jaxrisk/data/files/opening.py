@@ -117,10 +117,17 @@ def _workbook_grids(data: bytes, options: ReadOptions) -> dict[str, Grid]:
             names = [chosen]
         sheets = {}
         for name in names:
-            sheet = book.get_sheet_by_name(name)
+            sheet = _sheet(book, name)
             check_shape(sheet.height, sheet.width)
             sheets[name] = sheet.to_python(skip_empty_area=False)
     return {name: _sheet_grid(rows, options) for name, rows in sheets.items()}
+
+
+def _sheet(book: Any, name: str) -> Any:
+    try:
+        return book.get_sheet_by_name(name, load_merged_cells=False)
+    except TypeError:  # that argument came in python-calamine 0.12, which warns without it
+        return book.get_sheet_by_name(name)
 
 
 def _typed_cells(column: pd.Series, periods_end: bool) -> np.ndarray:
