@@ -82,3 +82,17 @@ def test_a_backtest_in_a_gpus_layout_gives_the_same_forecasts(sp500, monkeypatch
 
     monkeypatch.setattr(Devices, "__init__", mislabelled)
     np.testing.assert_allclose(forecasts(), expected, rtol=1e-9)
+
+
+def test_a_kernel_that_reads_a_long_series_passes_its_check(x64):
+    series = np.random.default_rng(0).normal(size=2**19)
+
+    def loglik(decay, start):
+        y = lax.dynamic_slice_in_dim(series, start, DATES)
+        return score(decay, y, y)
+
+    program = jax.jit(jax.vmap(functools.partial(reading_in_place, jax.value_and_grad(loglik))))
+    with forms.forcing("kernel"), forms.recording() as choices:
+        program.lower(np.full(LANES, 0.5), STARTS)
+    assert choices
+    assert all("agreed with lax.scan" in choice.reason for choice in choices)
