@@ -45,7 +45,7 @@ class Run:
             shown_names([m["name"] for m in manifest["models"]], Recipe.of(manifest))
             + self.settings["combine"]
         )
-        # A scan pays for each chunk of a table, and a backtest makes one for each series.
+        # A filter pays for each chunk of a table, and a backtest makes one for each series.
         self._source = source if isinstance(source, Path) else [t.combine_chunks() for t in source]
 
     def __repr__(self) -> str:
@@ -92,14 +92,16 @@ class Run:
         yield pa.Table.from_batches(held)
 
     def _read(self, name: str, columns: list[str] | None = None, **equal: Any) -> pa.Table:
+        wanted = {column: value for column, value in equal.items() if value is not None}
         if isinstance(self._source, Path):
-            dataset = ds.dataset(self._source / f"{name}.parquet")
-        else:
-            dataset = ds.dataset(self._source[_TABLES.index(name)])
-        tests = [ds.field(column) == value for column, value in equal.items() if value is not None]
-        return dataset.to_table(
-            columns, functools.reduce(lambda a, b: a & b, tests) if tests else None
-        )
+            tests = [ds.field(column) == value for column, value in wanted.items()]
+            test = functools.reduce(lambda a, b: a & b, tests) if tests else None
+            return ds.dataset(self._source / f"{name}.parquet").to_table(columns, test)
+        # A scan's threads outlive it, and abort an exiting process if they free NumPy's memory.
+        table = self._source[_TABLES.index(name)]
+        for column, value in wanted.items():
+            table = table.filter(pc.equal(table[column], value))
+        return table if columns is None else table.select(columns)
 
     @functools.cached_property
     def forecasts(self) -> pd.DataFrame:
