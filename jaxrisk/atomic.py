@@ -15,6 +15,16 @@ def flush_to_disk(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def release_from_cache(path: Path) -> None:
+    """Start writing a file to the disk, and free the memory of what has got there.
+
+    The next writes use that memory again, which is several times as fast as taking fresh pages.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 @contextlib.contextmanager
 def written_atomically(path: Path) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` once the block ends without error."""

@@ -155,14 +155,14 @@ def _read(args: argparse.Namespace) -> "pd.DataFrame":
 def _warn_of_conventions(forecasts: "pd.DataFrame", args: argparse.Namespace) -> None:
     from jaxrisk.evaluation.inputs import group_rows
     from jaxrisk.evaluation.plausibility import doubts
-    from jaxrisk.evaluation.sample import Sample
+    from jaxrisk.evaluation.sample import Samples
     from jaxrisk.evaluation.summary import KEYS
 
     groups, doubtful = group_rows(forecasts, KEYS), []
     for rows in groups:
         days = forecasts.iloc[rows].reindex(columns=[*KEYS, "realized", "var", "es"])
         y, var, es = (days[name].to_numpy(float) for name in ("realized", "var", "es"))
-        sample = Sample.of(days["level"].iloc[0], y, var, es, side=args.side)
+        sample = Samples.of(days["level"].iloc[0], y, var, es, side=args.side)
         remedy = "drop --negate" if args.negate else "add --negate"
         if found := doubts(sample, args.side, remedy, "--side {}"):
             doubtful.append((days["series"].iloc[0], days["model"].iloc[0], found))

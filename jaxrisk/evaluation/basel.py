@@ -1,5 +1,8 @@
 """The Basel Committee's (1996) traffic light, multiplier and capital charge."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -8,7 +11,8 @@ from scipy.special import bdtr
 from jaxrisk.data.series.checks import label
 from jaxrisk.errors import InputError, check_choice, check_count, check_level
 from jaxrisk.evaluation.inputs import aligned, refuse_infinite
-from jaxrisk.evaluation.sample import SIDES, Row
+from jaxrisk.evaluation.sample import SIDES, Row, as_rows
+from jaxrisk.segments import Segments
 
 YEAR = 250
 AVERAGED_DAYS = 60
@@ -27,9 +31,13 @@ NO_LIGHT = {
 }
 
 
-def _step(hits: int | np.ndarray, n: int, level: float) -> np.ndarray:
+def _step(hits: Any, n: Any, level: float) -> np.ndarray:
     # In a few days, no hits at all can have a probability above 95%.
     return np.where(hits == 0, 0, np.searchsorted(STEPS, bdtr(hits, n, level), side="right"))
+
+
+def zones(hits: Any, n: Any, level: float) -> np.ndarray:
+    return ZONES[_step(hits, n, level)]
 
 
 def basel_zone(hits: int, n: int = YEAR, level: float = 0.01) -> str:
@@ -50,7 +58,7 @@ def basel_zone(hits: int, n: int = YEAR, level: float = 0.01) -> str:
         ('green', 'yellow', 'red')
     """
     n = check_count("n", n)
-    return str(ZONES[_step(check_count("hits", hits, 0, n), n, check_level(level))])
+    return str(zones(check_count("hits", hits, 0, n), n, check_level(level)))
 
 
 def with_unforecast_days(table: pd.DataFrame, realized: ArrayLike) -> pd.DataFrame:
@@ -65,45 +73,65 @@ def with_unforecast_days(table: pd.DataFrame, realized: ArrayLike) -> pd.DataFra
     return outcomes.assign(var=table["var"])
 
 
-def _record(
-    realized: np.ndarray, var: np.ndarray, side: str, attempted: np.ndarray | bool = False
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The positions of the days that the regulator counts, their VaR as a loss, and their hits.
+def _counted(
+    realized: np.ndarray, var: np.ndarray, days: Segments, attempted: np.ndarray | bool = False
+) -> np.ndarray:
+    """Mark the days that the regulator counts: those with an outcome, once the model is in use.
 
-    A day without a VaR is a hit (MAR32.5), but only once the model is in use: the days before its
-    first forecast, or its first attempt at one, are its warm-up.
+    The days before its first forecast, or its first attempt at one, are its warm-up.
     """
-    known = np.isfinite(var)
-    days = np.flatnonzero(np.isfinite(realized) & np.logical_or.accumulate(known | attempted))
+    counted, in_use = np.isfinite(realized), np.isfinite(var) | attempted
+    for own in days.slices:
+        if not in_use[own][:1].all():
+            counted[own] &= np.logical_or.accumulate(in_use[own])
+    return counted
+
+
+def _losses_and_hits(
+    realized: np.ndarray, var: np.ndarray, side: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each day's VaR as a loss, and whether it was hit. A day without a VaR is a hit (MAR32.5)."""
     sign = -1 if side == "long" else 1
-    loss = np.where(known, sign * var, np.nan)[days]
-    return days, loss, ~(sign * realized[days] < loss)
+    loss = np.where(np.isfinite(var), sign * var, np.nan)
+    return loss, ~(sign * realized < loss)
 
 
-def latest_light(
+def latest_lights(
     realized: np.ndarray,
     var: np.ndarray,
-    dates: pd.Index | np.ndarray,
+    dates: Sequence[pd.Index | np.ndarray],
     level: float,
     side: str,
     attempted: np.ndarray | bool = False,
-) -> Row:
-    """The light and the charge on the last day, from the last year or as many days as there are."""
-    days, loss, hit = (values[-YEAR:] for values in _record(realized, var, side, attempted))
-    if not days.size:
-        return dict(NO_LIGHT)
-    step = _step(int(hit.sum()), days.size, level)
-    averaged = loss[-AVERAGED_DAYS:][~np.isnan(loss[-AVERAGED_DAYS:])]
-    average = averaged.mean() if averaged.size else np.nan
-    return {
-        "basel_light": str(ZONES[step]),
-        "basel_days": days.size,
-        "basel_hits": float(hit.sum()),
-        "basel_missing": float(np.isnan(loss).sum()),
-        "basel_hit_dates": ", ".join(_day_names(dates[days[hit]])),
-        "basel_multiplier": float(MULTIPLIERS[step]),
-        "capital_charge": float(np.fmax(loss[-1], MULTIPLIERS[step] * average)),
+) -> list[Row]:
+    """The light and the charge on the last day, from the last year or as many days as there are.
+
+    The arrays hold some backtests end to end, and each has its own `dates`.
+    """
+    days = Segments.of(dates)
+    places = np.flatnonzero(_counted(realized, var, days, attempted))
+    places = places[days.among(places).tails(YEAR)]
+    year = days.among(places)
+    loss, hit = _losses_and_hits(realized[places], var[places], side)
+    hits, averaged = year.count(hit), year.tails(AVERAGED_DAYS)
+    step = _step(hits, year.sizes, level)
+    last = year.among(year.tails(1)).mean(loss[year.tails(1)])
+    average = year.among(averaged).mean(loss[averaged])
+    hit_days = (places - year.spread(days.starts))[hit]
+    names = (
+        _day_names(each[hit_days[own]])
+        for each, own in zip(dates, Segments(hits).slices, strict=True)
+    )
+    columns = {
+        "basel_light": ZONES[step],
+        "basel_days": year.sizes,
+        "basel_hits": hits.astype(float),
+        "basel_missing": year.count(np.isnan(loss)).astype(float),
+        "basel_hit_dates": np.array([", ".join(each) for each in names], object),
+        "basel_multiplier": MULTIPLIERS[step],
+        "capital_charge": np.fmax(last, MULTIPLIERS[step] * average),
     }
+    return [row if row["basel_days"] else dict(NO_LIGHT) for row in as_rows(columns)]
 
 
 def _day_names(dates: pd.Index | np.ndarray) -> list[str]:
@@ -148,9 +176,9 @@ def capital_charge(
         raise InputError(f"{'realized' if realized is None else 'var'} must hold numbers; got None")
     table = with_unforecast_days(aligned(realized=realized, var=var), realized)
     refuse_infinite(table.dropna(), ["realized", "var"])
-    days, loss, hit = _record(
-        table["realized"].to_numpy(), table["var"].to_numpy(), check_choice("side", side, SIDES)
-    )
+    y, q = table["realized"].to_numpy(), table["var"].to_numpy()
+    days = np.flatnonzero(_counted(y, q, Segments.of([y])))
+    loss, hit = _losses_and_hits(y[days], q[days], check_choice("side", side, SIDES))
     if len(days) < YEAR:
         raise InputError(f"the capital charge needs at least {YEAR} days; got {len(days)}")
     hits = pd.Series(hit, table.index[days]).rolling(YEAR).sum().iloc[YEAR - 1 :].astype(int)

@@ -2,11 +2,12 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxrisk.errors import check_count
-from jaxrisk.evaluation.basel import YEAR, basel_zone
+from jaxrisk.evaluation.basel import YEAR, zones
 from jaxrisk.evaluation.coverage import coverage_tests
 from jaxrisk.evaluation.durations import duration_test, first_failure_test
 from jaxrisk.evaluation.dynamic_quantile import dq_test
@@ -14,7 +15,7 @@ from jaxrisk.evaluation.es_regression import es_regression_tests
 from jaxrisk.evaluation.joint import joint_p, smallest_p
 from jaxrisk.evaluation.losses import fz0_loss, quantile_loss
 from jaxrisk.evaluation.pit import pit_tests
-from jaxrisk.evaluation.sample import Row, Sample, mean_or_nan
+from jaxrisk.evaluation.sample import SIGNIFICANCE, Columns, Row, Samples, as_rows
 from jaxrisk.evaluation.shortfall import (
     acerbi_szekely_tests,
     mcneil_frey_bootstrap,
@@ -22,6 +23,7 @@ from jaxrisk.evaluation.shortfall import (
     nolde_ziegel_tests,
 )
 from jaxrisk.evaluation.verdict import unreliable_p_values, verdict
+from jaxrisk.segments import Segments
 
 # Each test's columns, headed by the p-value that picks the subsample whose statistics are shown.
 TESTS = {
@@ -94,37 +96,43 @@ class Battery:
         """Every column, in order, as it is for a backtest of no days."""
         return LEADING | dict.fromkeys(itertools.chain(*self.tests.values()), np.nan) | TRAILING
 
-    def row(self, sample: Sample, horizon: int) -> Row:
-        row = self.blank_row()
-        if sample.n == 0:
-            return row
-        row |= _description(sample, horizon)
-        # Forecasts `horizon` days apart do not overlap. The first subsample ends on the last day.
-        starts = [(sample.n - 1 - back) % horizon for back in range(min(horizon, sample.n))]
-        subsamples = [
-            sample.days(slice(at, None, horizon)) if horizon > 1 else sample for at in starts
-        ]
-        row["basel_zone"] = basel_zone(subsamples[0].hits, subsamples[0].n, sample.level)
-        results = [self._test(subsample) for subsample in subsamples]
-        row |= self._combined(results)
-        worst = min(zip(subsamples, results, strict=True), key=lambda pair: smallest_p(pair[1]))
-        unreliable = unreliable_p_values(row, subsamples, self.dq_lags)
-        row["unreliable"] = " ".join(unreliable)
-        # More data would not mend the duration test.
-        row["short_sample"] = any(name != "duration_p" for name in unreliable)
-        return row | verdict(row, len(results) * joint_p(*worst), sample.n * sample.level / horizon)
+    def rows(self, samples: Samples, horizon: int) -> list[Row]:
+        """A row for each sample, which depends on that sample alone."""
+        filled = samples.n > 0
+        found = iter(self._rows(samples.only(filled), horizon) if filled.any() else ())
+        return [next(found) if has_days else self.blank_row() for has_days in filled]
 
-    def _test(self, sample: Sample) -> Row:
-        """The tests on forecasts that do not overlap. One that cannot be run adds nothing."""
-        row = coverage_tests(sample) | dq_test(sample, self.dq_lags, self.dq_squared_return)
-        row |= duration_test(sample) | first_failure_test(sample) | pit_tests(sample)
-        sample = sample.with_es
-        if sample.n:
-            row |= mcneil_frey_test(sample) | acerbi_szekely_tests(sample)
-        if sample.n and self.full:
-            row |= mcneil_frey_bootstrap(sample, self.seed) | nolde_ziegel_tests(sample)
-            row |= es_regression_tests(sample)
-        return row
+    def _rows(self, samples: Samples, horizon: int) -> Iterator[Row]:
+        # Forecasts `horizon` days apart do not overlap.
+        level, parts = samples.level, Segments(np.minimum(samples.n, horizon))
+        subsamples = samples.subsamples(horizon) if horizon > 1 else samples
+        tests = self._tests(subsamples, SIGNIFICANCE / parts.spread(parts.sizes))
+        described, blank = _description(samples, horizon), self.blank_row()
+        described["basel_zone"] = zones(subsamples.hits.counts, subsamples.n, level)[parts.starts]
+        for description, own in zip(as_rows(described), parts.slices, strict=True):
+            results = tests[own]
+            row = blank | description | self._combined(results)
+            unreliable = unreliable_p_values(row, results, level, self.dq_lags)
+            row["unreliable"] = " ".join(unreliable)
+            # More data would not mend the duration test.
+            row["short_sample"] = any(name != "duration_p" for name in unreliable)
+            joint = len(results) * joint_p(level, min(results, key=smallest_p))
+            yield row | verdict(row, joint, row["n"] * level / horizon)
+
+    def _tests(self, samples: Samples, significance: np.ndarray) -> list[Row]:
+        """The tests on forecasts that do not overlap. One that cannot be run is NaN or absent."""
+        found = {"n": samples.n} | coverage_tests(samples, significance)
+        found |= dq_test(samples, self.dq_lags, self.dq_squared_return)
+        found |= duration_test(samples) | first_failure_test(samples) | pit_tests(samples)
+        samples = samples.with_es
+        for test in (mcneil_frey_test, acerbi_szekely_tests):
+            found |= samples.tested_if(samples.n > 0, test)
+        rows = as_rows(found)
+        for row, sample in zip(rows, samples, strict=True) if self.full else ():
+            if sample.n.item():
+                row |= mcneil_frey_bootstrap(sample, self.seed) | nolde_ziegel_tests(sample)
+                row |= es_regression_tests(sample)
+        return rows
 
     def _combined(self, results: list[Row]) -> Row:
         """Bonferroni's bound over the subsamples (Diebold, Gunther and Tay 1998)."""
@@ -146,23 +154,23 @@ class Battery:
         return row
 
 
-def _description(sample: Sample, horizon: int) -> Row:
-    y, q, level = sample.realized, sample.var, sample.level
-    row: Row = {
-        "n": sample.n,
-        "hits": sample.hits,
-        "violation_ratio": sample.hits / (level * sample.n),
-        "quantile_loss": mean_or_nan(quantile_loss(y, q, level)),
-        "fz0": mean_or_nan(fz0_loss(y, q, sample.es, level)),
-        "var_volatility": float(q.std(ddof=1)) if sample.n > 1 else np.nan,
-        "es_n": sample.with_es.n,
+def _description(samples: Samples, horizon: int) -> Columns:
+    y, q, level, days = samples.realized, samples.var, samples.level, samples.days
+    n, hits, hit = samples.n, samples.hits, np.flatnonzero(samples.hit)
+    exceedance = q[hit] - y[hit]
+    columns = {
+        "n": n,
+        "hits": hits.counts,
+        "violation_ratio": hits.counts / (level * n),
+        "quantile_loss": days.mean(quantile_loss(y, q, level)),
+        "fz0": days.mean(fz0_loss(y, q, samples.es, level)),
+        "var_volatility": np.sqrt(days.sum(days.centred(q) ** 2) / np.where(n > 1, n - 1, np.nan)),
+        "es_n": samples.with_es.n,
+        "first_hit": hits.first_day,
+        "mean_exceedance": hits.segments.mean(exceedance),
+        "max_exceedance": hits.segments.reduce(np.maximum, exceedance),
     }
-    if sample.hits:
-        exceedance = (q - y)[sample.hit]
-        row["first_hit"] = float(sample.hit.argmax() + 1)
-        row["mean_exceedance"] = float(exceedance.mean())
-        row["max_exceedance"] = float(exceedance.max())
     # Basel counts the hits of one-day forecasts only.
     if horizon == 1:
-        row["basel_recent_hits"] = float(sample.hit[-YEAR:].sum())
-    return row
+        columns["basel_recent_hits"] = hits.total(hits.days_left < YEAR).astype(float)
+    return columns

@@ -10,11 +10,12 @@ from scipy.special import chdtrc, chdtri
 from jaxrisk.evaluation.nulls import (
     CACHED_SIZES,
     ExactLaw,
+    Hits,
     count_tables,
     likely_counts,
     log_binomial,
 )
-from jaxrisk.evaluation.sample import Row, Sample
+from jaxrisk.evaluation.sample import SIGNIFICANCE, Columns, Samples
 
 DEGREES = {"uc": 1, "ind": 1, "cc": 2}
 # With more consecutive hits expected, the enumeration is large and chi-square is accurate.
@@ -24,7 +25,7 @@ _NEGLIGIBLE_LOG_PROBABILITY = -36
 
 def kupiec_statistic(hits: Any, n: Any, level: float) -> np.ndarray:
     """2 log [L(hits / n) / L(level)] with L(p) = p^hits (1 - p)^(n - hits). Kupiec (1995)."""
-    xlogx = count_tables(n.max() if isinstance(n, np.ndarray) else n)[1]
+    xlogx = count_tables(n)[1]
     null = hits * math.log(level) + (n - hits) * math.log1p(-level)
     return np.maximum(2 * (xlogx[n - hits] + xlogx[hits] - xlogx[n] - null), 0.0)
 
@@ -43,12 +44,24 @@ class Transitions:
         self._own = xlogx[n11] + xlogx[runs - first] + xlogx[runs - last]
         self._own -= xlogx[self._before] + xlogx[self._after]
 
-    def independence(self, n: int) -> np.ndarray:
+    def independence(self, n: Any) -> np.ndarray:
         """The likelihood ratio of a Markov chain to independent hits. Christoffersen (1998)."""
-        # Entry k is x log x of the transitions that remain when k of them are set aside.
-        rest = count_tables(2 * n)[1][n - 1 - np.arange(self._most + 1)]
-        half = rest[self.other_than_n00] - rest[self._before] - rest[self._after]
-        return np.maximum(2 * (half + (self._own + rest[0])), 0.0)
+        xlogx, aside = count_tables(2 * n)[1], (self.other_than_n00, self._before, self._after)
+        if np.ndim(n):
+            n00, before, after = (xlogx[n - 1 - each] for each in aside)
+        else:  # there are far more classes than counts, so a table of these is quicker
+            rest = xlogx[n - 1 - np.arange(self._most + 1)]
+            n00, before, after = map(rest.take, aside)
+        return np.maximum(2 * (n00 - before - after + (self._own + xlogx[n - 1])), 0.0)
+
+
+def coverage_statistics(hits: Hits) -> dict[str, np.ndarray]:
+    """Each sequence's statistics. Those of independence need two days."""
+    count, uc = hits.counts, kupiec_statistic(hits.counts, hits.n, hits.level)
+    among = (hits.pairs_within(1)[0], hits.day == 0, hits.days_left == 0)
+    n11, first, last = (np.bincount(hits.sequence[each], minlength=count.size) for each in among)
+    ind = np.where(hits.n > 1, Transitions(count, n11, first, last).independence(hits.n), np.nan)
+    return {"uc": uc, "ind": ind, "cc": uc + ind}
 
 
 @functools.lru_cache(CACHED_SIZES)
@@ -110,25 +123,30 @@ def exact_laws(n: int, level: float) -> dict[str, ExactLaw]:
     return laws | {"ind": ExactLaw(ind, probability), "cc": ExactLaw(cc, probability)}
 
 
-@functools.lru_cache(2**14)
-def asymptotic_size(test: str, n: int, level: float, significance: float) -> float:
-    """How often the chi-square p-value of `test` rejects a correct model."""
-    law = exact_laws(n, level).get(test)
-    return significance if law is None else law.p_value(chdtri(DEGREES[test], significance))
+@functools.lru_cache(CACHED_SIZES)
+def _critical_value(test: str, significance: float) -> float:
+    return float(chdtri(DEGREES[test], significance))
 
 
-def coverage_tests(sample: Sample) -> Row:
-    """Unconditional coverage (uc), independence (ind), and their sum, conditional coverage (cc)."""
-    hit = sample.hit
-    statistics = {"uc": float(kupiec_statistic(sample.hits, sample.n, sample.level))}
-    if sample.n > 1:
-        n11 = int(np.count_nonzero(hit[:-1] & hit[1:]))
-        ind = float(Transitions(sample.hits, n11, int(hit[0]), int(hit[-1])).independence(sample.n))
-        statistics |= {"ind": ind, "cc": statistics["uc"] + ind}
-    laws = exact_laws(sample.n, sample.level)
-    row: Row = {}
+def coverage_tests(samples: Samples, significance: Any = SIGNIFICANCE) -> Columns:
+    """Unconditional coverage (uc), independence (ind), and their sum, conditional coverage (cc).
+
+    Each test's `size` is how often its chi-square p-value rejects a correct model, at each sample's
+    `significance`.
+    """
+    statistics, columns = coverage_statistics(samples.hits), Columns()
+    wanted = np.broadcast_to(significance, samples.n.shape).tolist()
     for test, statistic in statistics.items():
-        asymptotic = chdtrc(DEGREES[test], statistic)
-        row[f"{test}_stat"], row[f"{test}_p"] = statistic, asymptotic
-        row[f"{test}_exact_p"] = laws[test].p_value(statistic) if test in laws else asymptotic
-    return row
+        p = chdtrc(DEGREES[test], statistic)
+        columns |= {f"{test}_stat": statistic, f"{test}_p": p, f"{test}_exact_p": p.copy()}
+        columns[f"{test}_size"] = np.array(wanted)
+    alike: dict[tuple[int, float], list[int]] = {}
+    for place, key in enumerate(zip(samples.n.tolist(), wanted, strict=True)):
+        alike.setdefault(key, []).append(place)
+    for (n, nominal), places in alike.items():
+        for test, law in exact_laws(n, samples.level).items():
+            size = law.p_value(_critical_value(test, nominal))
+            for place in places if n > 1 or test == "uc" else ():
+                columns[f"{test}_exact_p"][place] = law.p_value(float(statistics[test][place]))
+                columns[f"{test}_size"][place] = size
+    return columns

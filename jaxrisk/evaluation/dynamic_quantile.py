@@ -1,13 +1,15 @@
 """The dynamic quantile test of Engle and Manganelli (2004)."""
 
 import functools
+import math
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtrc
 
 from jaxrisk.evaluation.nulls import CACHED_SIZES, Hits, monte_carlo_p, null_hits, simulated_length
-from jaxrisk.evaluation.sample import Row, Sample
+from jaxrisk.evaluation.sample import Columns, Samples
+from jaxrisk.segments import Segments
 
 # With few hits the lags are collinear, or constant; directions this weak are dropped.
 COLLINEAR = 1e-10
@@ -19,14 +21,14 @@ def _lag_products(hits: Hits, lags: int) -> np.ndarray:
     """Count the days on which lags i and j are both hits, for each sequence and pair of lags."""
     near, far = hits.pairs_within(lags)
     apart = hits.day[far] - hits.day[near]
-    products = np.empty((lags + 1, lags + 1, hits.sequences))
+    products, days_left = np.empty((lags + 1, lags + 1, hits.sequences)), hits.days_left
     for gap in range(lags + 1):
         later = far[apart == gap] if gap else slice(None)
-        day, sequence = hits.day[later], hits.sequence[later]
+        day, left, sequence = hits.day[later], days_left[later], hits.sequence[later]
         total = np.bincount(sequence, minlength=hits.sequences)
-        edge = np.flatnonzero((day < lags) | (day >= hits.n - lags))
+        edge = np.flatnonzero((day < lags) | (left < lags))
         for i in range(lags + 1 - gap):
-            outside = edge[(day[edge] + i < lags) | (day[edge] + i >= hits.n)]
+            outside = edge[(day[edge] + i < lags) | (left[edge] < i)]
             inside = total - np.bincount(sequence[outside], minlength=hits.sequences)
             products[i, i + gap] = products[i + gap, i] = inside
     return products
@@ -95,29 +97,46 @@ class _NullRegression:
         ordered = (
             [np.sort(basis[0])] if len(basis) == 1 else np.array(basis)[:, basis[-1].argsort()]
         )
-        explained = self.explained
-        for regressor in _centred_basis([regressor[ranks] for regressor in ordered]):
-            explained = explained + (self.hits @ np.append(np.zeros(lags), regressor)) ** 2
+        # These regressors are orthonormal already, but for their change of length.
+        explained, earlier = self.explained, list[np.ndarray]()
+        for regressor in ordered:
+            rest = regressor[ranks]
+            rest -= rest.sum() / rest.size
+            for each in earlier:
+                rest -= each * (each @ rest)
+            if (size := math.sqrt(rest @ rest)) > COLLINEAR:
+                earlier.append(rest / size)
+                explained = explained + (self._after_lags @ earlier[-1]) ** 2
         return explained
+
+    @functools.cached_property
+    def _after_lags(self) -> csr_array:
+        return self.hits[:, len(self.slopes) :]
 
 
 _null_regression = functools.lru_cache(CACHED_SIZES)(_NullRegression)
 
 
-def _centred_basis(regressors: list[np.ndarray]) -> list[np.ndarray]:
-    """An orthonormal basis of what `regressors` add to a constant, whatever their units."""
+def _centred_bases(
+    regressors: list[np.ndarray], days: Segments
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """For each segment, an orthonormal basis of what `regressors` add to a constant, in any units.
+
+    Each regressor comes with the segments in which it adds something. It is zero in the others.
+    """
     basis: list[np.ndarray] = []
+    counted = []
     for regressor in regressors:
-        rest = regressor - regressor.sum() / regressor.size
+        rest = days.centred(regressor)
         for earlier in basis:
-            rest = rest - earlier * (earlier @ rest)
-        length = np.sqrt(rest @ rest)
-        if length > COLLINEAR * np.sqrt(regressor @ regressor):
-            basis.append(rest / length)
-    return basis
+            rest -= earlier * days.spread(days.sum(earlier * rest))
+        length = np.sqrt(days.sum(rest * rest))
+        counted.append(length > COLLINEAR * np.sqrt(days.sum(regressor * regressor)))
+        basis.append(rest / days.spread(np.where(counted[-1], length, np.inf)))
+    return basis, counted
 
 
-def dq_test(sample: Sample, lags: int = 4, squared_return: bool = False) -> Row:
+def dq_test(samples: Samples, lags: int = 4, squared_return: bool = False) -> Columns:
     """H'X (X'X)^+ X'H / (level (1 - level)), where H = hit - level.
 
     X holds a constant, `lags` lags of H, the VaR and, on request, yesterday's squared return.
@@ -125,27 +144,53 @@ def dq_test(sample: Sample, lags: int = 4, squared_return: bool = False) -> Row:
     simulated p-value redraws the hits and holds the other regressors as they are (Berkowitz,
     Christoffersen and Pelletier 2011).
     """
-    n, level = sample.n, sample.level
-    if n - lags <= lags + 2 + squared_return:
-        return {}
-    regressors = [sample.var[lags:]]
+    enough = samples.n - lags > lags + 2 + squared_return
+    return samples.tested_if(enough, lambda usable: _dq_test(usable, lags, squared_return))
+
+
+def _dq_test(samples: Samples, lags: int, squared_return: bool) -> Columns:
+    level, days = samples.level, Segments(samples.n - lags)
+    regressors = [samples.days.trimmed(samples.var, lags)]
     if squared_return:
-        regressors.append(sample.realized[lags - 1 : -1] ** 2)
-    basis = _centred_basis(regressors)
-    # Beside a constant, lagged hits span the same space as lags of H.
-    lagged = [sample.hit[lags - k : n - k] for k in range(1, lags + 1)]
-    design = np.array([np.full(n - lags, (n - lags) ** -0.5), *basis, *lagged])
-    moments = design @ (sample.hit[lags:] - level)
-    sizes, directions = np.linalg.eigh(design @ design.T)
-    strong = sizes > COLLINEAR * sizes[-1]
-    explained = ((moments @ directions)[strong] ** 2 / sizes[strong]).sum()
-    length = simulated_length(n, level) if n >= _ORTHOGONAL_DAYS * lags else n
-    regression = _null_regression(length, level, lags)
-    null = (regression.explained_with if length == n else regression.explained_with_like)(basis)
+        regressors.append(samples.days.trimmed(samples.realized, lags - 1, 1) ** 2)
+    basis, counted = _centred_bases(regressors, days)
     variance = level * (1 - level)
+    statistics = _explained(samples.hits, lags, basis, days) / variance
+    nulls, simulated = np.empty(len(days), object), np.empty(len(days))
+    for k, (n, own) in enumerate(zip(samples.n.tolist(), days.slices, strict=True)):
+        length = simulated_length(n, level) if n >= _ORTHOGONAL_DAYS * lags else n
+        regression = _null_regression(length, level, lags)
+        explain = regression.explained_with if length == n else regression.explained_with_like
+        null = explain([each[own] for each, used in zip(basis, counted, strict=True) if used[k]])
+        null = null / variance
+        nulls[k], simulated[k] = (length, null), monte_carlo_p(null, float(statistics[k]))
     return {
-        "dq_stat": explained / variance,
-        "dq_p": chdtrc(len(design), explained / variance),
-        "dq_sim_p": monte_carlo_p(null / variance, explained / variance),
-        "dq_null": (length, null / variance),  # for the verdict; it is no column
+        "dq_stat": statistics,
+        "dq_p": chdtrc(1 + lags + np.sum(counted, axis=0), statistics),
+        "dq_sim_p": simulated,
+        "dq_null": nulls,  # for the verdict; it is no column
     }
+
+
+def _explained(hits: Hits, lags: int, basis: list[np.ndarray], days: Segments) -> np.ndarray:
+    """Each sequence's sum of squares of H that a constant, the basis and lagged hits explain."""
+    products, root = _lag_products(hits, lags), np.sqrt(days.sizes)
+    counts, others = np.einsum("iis->is", products), 1 + len(basis)
+    # The products of the constant and the basis, then today's hit, then its lags, with each other.
+    gram = np.zeros((others + lags + 1, others + lags + 1, len(days)))
+    gram[range(others), range(others)], gram[others:, others:] = 1, products
+    gram[0, others:], days_left = counts / root, hits.days_left
+    for lag in range(lags + 1):
+        inside = (hits.day >= lags - lag) & (days_left >= lag)
+        sequence = hits.sequence[inside]
+        places = days.starts[sequence] + hits.day[inside] + (lag - lags)
+        for row, regressor in enumerate(basis, 1):
+            gram[row, others + lag] = np.bincount(sequence, regressor[places], len(days))
+    gram[others:, :others] = gram[:others, others:].swapaxes(0, 1)
+    totals = np.concatenate([[root], np.zeros((len(basis), len(days))), counts])
+    # Beside a constant, lagged hits span the same space as lags of H.
+    kept = np.delete(np.arange(len(gram)), others)
+    moments = (gram[:, others] - hits.level * totals)[kept]
+    sizes, directions = np.linalg.eigh(gram[kept][:, kept].T)
+    along = sum(moment[:, None] * directions[:, k] for k, moment in enumerate(moments))
+    return sum((along**2 / np.where(sizes > COLLINEAR * sizes[:, -1:], sizes, np.inf)).T)

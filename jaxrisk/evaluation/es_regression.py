@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxrisk.evaluation.sample import Row, Sample
+from jaxrisk.evaluation.sample import Row, Samples
 
 FEWEST_TAIL_DAYS = 5
 
@@ -97,7 +97,7 @@ def _wald_p(
     return float(chdtrc(for_es.shape[1], statistic))
 
 
-def es_regression_tests(sample: Sample) -> Row:
+def es_regression_tests(sample: Samples) -> Row:
     """Two-sided Wald tests on the ES equation of a joint quantile and ES regression.
 
     Strict: y on e in both equations; is the ES line e itself? Auxiliary: the same, with the VaR in
@@ -105,11 +105,11 @@ def es_regression_tests(sample: Sample) -> Row:
     specified regression (Dimitriadis and Bayer 2019).
     """
     y, e, level = sample.realized, sample.es, sample.level
-    if sample.n * level < FEWEST_TAIL_DAYS or np.ptp(y) == 0 or np.ptp(y - e) == 0:
+    if len(y) * level < FEWEST_TAIL_DAYS or np.ptp(y) == 0 or np.ptp(y - e) == 0:
         return {}
-    on_es, on_var, constant = _design(e), _design(sample.var), np.ones((sample.n, 1))
+    on_es, on_var, constant = _design(e), _design(sample.var), np.ones((len(y), 1))
     return {
         "esr_strict_p": _wald_p(y, e, on_es, on_es, level),
         "esr_auxiliary_p": _wald_p(y, e, on_var, on_es, level),
-        "esr_intercept_p": _wald_p(y - e, np.zeros(sample.n), on_es, constant, level),
+        "esr_intercept_p": _wald_p(y - e, np.zeros(len(y)), on_es, constant, level),
     }

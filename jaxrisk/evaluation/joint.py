@@ -10,9 +10,9 @@ import math
 import numpy as np
 from scipy.special import chdtrc, poch, stdtrit
 
-from jaxrisk.evaluation.coverage import Transitions, exact_laws, kupiec_statistic
+from jaxrisk.evaluation.coverage import coverage_statistics, exact_laws
 from jaxrisk.evaluation.nulls import CACHED_SIZES, null_hits, simulated_length
-from jaxrisk.evaluation.sample import Row, Sample
+from jaxrisk.evaluation.sample import Row
 from jaxrisk.evaluation.shortfall import gamma_tail, overshoot_variance
 
 COMBINED = ("uc_exact_p", "cc_exact_p", "dq_sim_p", "z1_p")
@@ -26,32 +26,28 @@ def smallest_p(tests: Row) -> float:
     return min(tests[name] for name in COMBINED if not math.isnan(tests.get(name, math.nan)))
 
 
-def joint_p(sample: Sample, tests: Row) -> float:
+def joint_p(level: float, tests: Row) -> float:
     """How often a correct model has a p-value as small as the smallest of these `tests`."""
     least = smallest_p(tests) * (1 + 1e-9)
-    length, null = tests.get("dq_null", (simulated_length(sample.n, sample.level), None))
-    extreme = _coverage_p(length, sample.level) <= least
+    ran = not math.isnan(tests.get("dq_stat", math.nan))
+    length, null = tests["dq_null"] if ran else (simulated_length(tests["n"], level), None)
+    extreme = _coverage_p(length, level) <= least
     if null is not None:
         rank = len(null) - 1 - int(least * (len(null) + 1))
         extreme |= rank < 0 or null > np.partition(null, rank)[rank] * (1 + 1e-8)
-    if (days := sample.with_es).n:
-        gaps = _student_tails(sample.level)[1]
-        nearest = int(np.abs(gaps - (1 - (days.var / days.es).sum() / days.n)).argmin())
-        extreme |= _shortfall_p(length, sample.level, nearest) <= least
+    if not math.isnan(ratio := tests.get("var_to_es", math.nan)):
+        nearest = int(np.abs(_student_tails(level)[1] - (1 - ratio)).argmin())
+        extreme |= _shortfall_p(length, level, nearest) <= least
     return (1 + np.count_nonzero(extreme)) / (1 + len(extreme))
 
 
 @functools.lru_cache(CACHED_SIZES)
 def _coverage_p(n: int, level: float) -> np.ndarray:
     """For each simulated sequence, the smaller of its uc_exact_p and cc_exact_p."""
-    hits, laws = null_hits(n, level), exact_laws(n, level)
-    count = hits.counts
-    uc = kupiec_statistic(count, n, level)
+    statistics, laws = coverage_statistics(null_hits(n, level)), exact_laws(n, level)
+    uc, cc = statistics["uc"], statistics["cc"]
     if n == 1:
         return laws["uc"].p_values(uc)
-    among = (hits.pairs_within(1)[0], hits.day == 0, hits.day == n - 1)
-    n11, first, last = (np.bincount(hits.sequence[each], minlength=count.size) for each in among)
-    cc = uc + Transitions(count, n11, first, last).independence(n)
     cc_p = laws["cc"].p_values(cc) if "cc" in laws else chdtrc(2, cc)
     return np.minimum(laws["uc"].p_values(uc), cc_p)
 

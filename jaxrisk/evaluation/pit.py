@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.special import chdtrc, kolmogorov, ndtri
 
-from jaxrisk.evaluation.nulls import Hits, monte_carlo_p, null_draws, simulated_length
-from jaxrisk.evaluation.sample import Row, Sample
+from jaxrisk.evaluation.nulls import Hits, by_simulated_length, null_draws, ranked_p
+from jaxrisk.evaluation.sample import Columns, Samples
+from jaxrisk.segments import Segments
 
 DU_ESCANCIANO_LAGS = 5
 FEWEST_DAYS = 10
@@ -23,24 +24,28 @@ def inside_unit_interval(pit: np.ndarray) -> np.ndarray:
     return np.where(pit <= 0, margin, np.where(pit >= 1, 1 - margin, pit))
 
 
-def kolmogorov_smirnov_test(pit: np.ndarray) -> Row:
+def kolmogorov_smirnov_test(pit: np.ndarray, days: Segments) -> Columns:
     """The largest distance between the PITs' distribution function and the uniform one."""
-    above = np.arange(1, pit.size + 1) / pit.size - np.sort(pit)
-    statistic = max(above.max(), 1 / pit.size - above.min())
-    return {"ks_stat": statistic, "ks_p": kolmogorov(np.sqrt(pit.size) * statistic)}
+    above, n = pit.copy(), days.sizes
+    for own in days.slices:
+        above[own].sort()
+    above = days.counting_from(1) - above * days.spread(n.astype(float))
+    statistic = np.maximum(days.reduce(np.maximum, above), 1 - days.reduce(np.minimum, above)) / n
+    return {"ks_stat": statistic, "ks_p": kolmogorov(np.sqrt(n) * statistic)}
 
 
-def berkowitz_test(pit: np.ndarray) -> Row:
+def berkowitz_test(pit: np.ndarray, days: Segments) -> Columns:
     """The likelihood ratio of a Gaussian AR(1) to N(0, 1) noise for z = Phi^-1(u), given z_1.
 
     Chi-square with three degrees of freedom. Berkowitz (2001).
     """
-    z = ndtri(pit)
-    today, yesterday = (part - part.sum() / part.size for part in (z[1:], z[:-1]))
-    tiny = np.finfo(float).tiny
-    residual = today - yesterday * (today @ yesterday) / max(yesterday @ yesterday, tiny)
-    variance = max(residual @ residual / residual.size, tiny)
-    statistic = max(z[1:] @ z[1:] - residual.size * (1 + np.log(variance)), 0.0)
+    z, pairs, tiny = ndtri(pit), Segments(days.sizes - 1), np.finfo(float).tiny
+    later = days.trimmed(z, 1)
+    today, yesterday = pairs.centred(later), pairs.centred(days.trimmed(z, 0, 1))
+    slope = pairs.sum(today * yesterday) / np.maximum(pairs.sum(yesterday**2), tiny)
+    residual = today - yesterday * pairs.spread(slope)
+    variance = np.maximum(pairs.sum(residual**2) / pairs.sizes, tiny)
+    statistic = np.maximum(pairs.sum(later**2) - pairs.sizes * (1 + np.log(variance)), 0.0)
     return {"berkowitz_stat": statistic, "berkowitz_p": chdtrc(3, statistic)}
 
 
@@ -72,39 +77,43 @@ def cumulative_violation_portmanteau(hits: Hits) -> np.ndarray:
     lag = np.arange(lags + 1)[:, None]
     # Each H meets the centre twice, except within `lag` days of an end.
     products -= 2 * centre * hits.total(violation)
-    if (edge := np.flatnonzero((hits.day < lags) | (hits.day >= n - lags))).size:
-        missed = (hits.day[edge] < lag).astype(float) + (hits.day[edge] >= n - lag)
+    days_left = hits.days_left
+    if (edge := np.flatnonzero((hits.day < lags) | (days_left < lags))).size:
+        missed = (hits.day[edge] < lag).astype(float) + (days_left[edge] < lag)
         np.add.at(products, (lag, hits.sequence[edge]), centre * missed * violation[edge])
     covariance = products / (n - lag) + centre**2
-    return n * ((covariance[1:] / covariance[0]) ** 2).sum(axis=0)
+    return n * sum((covariance[1:] / covariance[0]) ** 2)
 
 
-def pit_tests(sample: Sample) -> Row:
-    pit = sample.pit[~np.isnan(sample.pit)]
-    if pit.size < FEWEST_DAYS:
-        return {}
-    inside = inside_unit_interval(pit)
-    hits = Hits.observed(inside <= sample.level, sample.level, inside)
-    (risk,), (score,) = tail_risk(hits), cumulative_violation_score(hits)
-    (portmanteau,) = cumulative_violation_portmanteau(hits)
-    length = simulated_length(hits.n, hits.level)
-    risks, distances, portmanteaus = (
-        null_draws(statistic, length, hits.level)
-        for statistic in (
-            tail_risk,
-            _cumulative_violation_distance,
-            cumulative_violation_portmanteau,
-        )
-    )
-    # The other two are standardised. This is a mean, whose spread falls as the root of the length.
-    scaled_risk = risk + (risk - risks.sum() / risks.size) * ((hits.n / length) ** 0.5 - 1)
+def pit_tests(samples: Samples) -> Columns:
+    samples = samples.where(~np.isnan(samples.pit))
+    return samples.tested_if(samples.n >= FEWEST_DAYS, _pit_tests)
+
+
+def _pit_tests(samples: Samples) -> Columns:
+    level, days, inside = samples.level, samples.days, samples.pit
+    if not (inside.min() > 0 and inside.max() < 1):
+        inside = np.concatenate([inside_unit_interval(inside[own]) for own in days.slices])
+    hits = Hits.observed(inside <= level, level, days, inside)
+    risk, score = tail_risk(hits), cumulative_violation_score(hits)
+    portmanteau = cumulative_violation_portmanteau(hits)
+    risk_p, score_p, portmanteau_p = np.empty((3, len(days)))
+    for length, own in by_simulated_length(days.sizes, level):
+        risks = null_draws(tail_risk, length, level)
+        # The other two are standardised. This is a mean, whose spread falls as the root of n.
+        stretch = np.sqrt(days.sizes[own] / length) - 1
+        risk_p[own] = ranked_p(risks, risk[own] + (risk[own] - risks.sum() / risks.size) * stretch)
+        distances = null_draws(_cumulative_violation_distance, length, level)
+        score_p[own] = ranked_p(distances, np.abs(score[own]))
+        portmanteaus = null_draws(cumulative_violation_portmanteau, length, level)
+        portmanteau_p[own] = ranked_p(portmanteaus, portmanteau[own])
     return {
-        **kolmogorov_smirnov_test(pit),
-        **berkowitz_test(inside),
+        **kolmogorov_smirnov_test(samples.pit, days),
+        **berkowitz_test(inside, days),
         "tail_risk_stat": risk,
-        "tail_risk_sim_p": monte_carlo_p(risks, scaled_risk),
+        "tail_risk_sim_p": risk_p,
         "de_uc_stat": score,
-        "de_uc_sim_p": monte_carlo_p(distances, abs(score)),
+        "de_uc_sim_p": score_p,
         "de_ind_stat": portmanteau,
-        "de_ind_sim_p": monte_carlo_p(portmanteaus, portmanteau),
+        "de_ind_sim_p": portmanteau_p,
     }

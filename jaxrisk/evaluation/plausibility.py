@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxrisk.errors import InputError
-from jaxrisk.evaluation.sample import Sample
+from jaxrisk.evaluation.sample import Samples
 
 # Percent against decimals is a factor of 100; no working model is out by this much.
 SUSPECT_SCALE = 20
@@ -16,20 +16,19 @@ def check_pit(pit: np.ndarray) -> None:
 
 
 def doubts(
-    sample: Sample, side: str, negate: str = "pass -var and -es", other_side: str = 'side="{}"'
+    sample: Samples, side: str, negate: str = "pass -var and -es", other_side: str = 'side="{}"'
 ) -> list[str]:
-    """What looks wrong. `negate` and `other_side` word the remedies for the caller's interface."""
-    if sample.n == 0:
+    """What looks wrong in one sample. `negate` and `other_side` word the caller's remedies."""
+    n, hits = len(sample.var), np.count_nonzero(sample.hit)
+    if n == 0:
         return []
     wrong, opposite = ("positive", "short") if side == "long" else ("negative", "long")
     found = []
-    var_flipped = np.mean(sample.var > 0) > 0.5 and sample.hits > sample.n * (
-        0.5 + sample.level / 2
-    )
+    var_flipped = np.mean(sample.var > 0) > 0.5 and hits > n * (0.5 + sample.level / 2)
     if var_flipped:
         found.append(
             f"the VaR seems to have the other sign: it is mostly {wrong}, and is hit on "
-            f"{sample.hits / sample.n:.0%} of days. VaR and ES are returns here; {negate}, or "
+            f"{hits / n:.0%} of days. VaR and ES are returns here; {negate}, or "
             f"{other_side.format(opposite)} if they are for a {opposite} position"
         )
     given = ~np.isnan(sample.es)
@@ -39,7 +38,7 @@ def doubts(
         elif np.mean(sample.es[given] > sample.var[given]) > 0.5:
             found.append("the ES is mostly a smaller loss than the VaR; are the two swapped?")
     spread, size = sample.realized.std(), np.abs(sample.var).mean()
-    if sample.n >= 20 and sample.level <= 0.25 and min(spread, size) > 0:
+    if n >= 20 and sample.level <= 0.25 and min(spread, size) > 0:
         ratio = size / spread
         if not 1 / SUSPECT_SCALE < ratio < SUSPECT_SCALE:
             found.append(

@@ -4,40 +4,39 @@ import numpy as np
 from scipy.special import chdtrc, gammaincc, ndtr
 
 from jaxrisk.evaluation.nulls import DRAWS, likely_counts, log_binomial, monte_carlo_p
-from jaxrisk.evaluation.sample import Row, Sample
+from jaxrisk.evaluation.sample import Columns, Row, Samples
+from jaxrisk.segments import Segments
 
 HEAVIEST_TAIL_INDEX = 0.4
 FEWEST_BOOTSTRAP_HITS = 5
 
 
-def _t_statistic(values: np.ndarray) -> np.ndarray:
-    """Return the t statistic of the mean along the last axis; NaN if all values are equal."""
-    n = values.shape[-1]
-    mean = values.sum(axis=-1) / n
-    squares = ((values - mean[..., None]) ** 2).sum(axis=-1)
-    varies = (values != values[..., :1]).any(axis=-1)
-    return mean * np.sqrt(n * (n - 1) / np.where(varies, squares, np.nan))
+def _t_statistics(values: np.ndarray, groups: Segments) -> np.ndarray:
+    """Return the t statistic of each group's mean; NaN unless its values vary."""
+    n, squares = groups.sizes, groups.sum(groups.centred(values) ** 2)
+    varies = groups.reduce(np.minimum, values) < groups.reduce(np.maximum, values)
+    return groups.mean(values) * np.sqrt(n * (n - 1) / np.where(varies, squares, np.nan))
 
 
-def mcneil_frey_test(sample: Sample) -> Row:
+def mcneil_frey_test(samples: Samples) -> Columns:
     """The t statistic of e - y on hit days; large when ES is too mild. McNeil and Frey (2000)."""
-    if sample.hits < 2:
-        return {}
-    statistic = float(_t_statistic((sample.es - sample.realized)[sample.hit]))
+    hit = np.flatnonzero(samples.hit)
+    statistic = _t_statistics(samples.es[hit] - samples.realized[hit], samples.hits.segments)
     return {"mf_stat": statistic, "mf_p": ndtr(-statistic)}
 
 
-def mcneil_frey_bootstrap(sample: Sample, seed: int) -> Row:
+def mcneil_frey_bootstrap(sample: Samples, seed: int) -> Row:
     """The same one-sided test by the bootstrap, on (e - y) / volatility if that is known."""
-    if sample.hits < FEWEST_BOOTSTRAP_HITS:
+    if sample.hit.sum() < FEWEST_BOOTSTRAP_HITS:
         return {}
     residuals, volatility = (sample.es - sample.realized)[sample.hit], sample.volatility[sample.hit]
     if np.all(np.isfinite(volatility) & (volatility > 0)):
         residuals = residuals / volatility
     rng = np.random.default_rng(seed)
     draws = rng.choice(residuals - residuals.mean(), (DRAWS, residuals.size))
-    null = _t_statistic(draws)
-    return {"mf_boot_p": monte_carlo_p(null[~np.isnan(null)], float(_t_statistic(residuals)))}
+    null = _t_statistics(draws.ravel(), Segments.of(draws))
+    statistic = _t_statistics(residuals, Segments.of([residuals])).item()
+    return {"mf_boot_p": monte_carlo_p(null[~np.isnan(null)], statistic)}
 
 
 def overshoot_variance(gap: np.ndarray) -> np.ndarray:
@@ -49,7 +48,7 @@ def gamma_tail(value: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.
     return gammaincc(mean**2 / variance, np.maximum(value + mean, 0) * mean / variance)
 
 
-def acerbi_szekely_tests(sample: Sample) -> Row:
+def acerbi_szekely_tests(samples: Samples) -> Columns:
     """Z1 = 1 - sum(y / e) / hits and Z2 = 1 - sum(y / e) / (n level), summed over hits.
 
     Both are negative when risk is understated (Acerbi and Szekely 2014). The authors simulate the
@@ -59,21 +58,27 @@ def acerbi_szekely_tests(sample: Sample) -> Row:
     returns are lighter. So the total overshoot is taken to be gamma with these two moments, and for
     Z2 it is mixed over the binomial number of hits.
     """
-    hit, n, level = sample.hit, sample.n, sample.level
-    total = float(np.sum(sample.realized[hit] / sample.es[hit]))
-    gap = np.maximum(1 - sample.var / sample.es, 1e-9)
+    n, level, days, hits = samples.n, samples.level, samples.days, samples.hits.segments
+    hit, ratio = np.flatnonzero(samples.hit), samples.var / samples.es
+    total = hits.sum(samples.realized[hit] / samples.es[hit])
+    gap = np.maximum(1 - ratio, 1e-9)
     variance = overshoot_variance(gap)
-    row: Row = {"z2_stat": 1 - total / (n * level), "z2_p": 1.0}
-    if sample.hits == 0:
-        return row
+    count = np.where(hits.sizes > 0, hits.sizes, np.nan)
+    moments = (hits.reduce(np.add, each[hit]) for each in (gap, variance))
 
-    counts = likely_counts(n, level)
-    counts = counts[counts > 0]
-    tails = gamma_tail(total - counts, counts * (gap.sum() / n), counts * (variance.sum() / n))
-    return row | {
-        "z1_stat": 1 - total / sample.hits,
-        "z1_p": gamma_tail(np.array(total - sample.hits), gap[hit].sum(), variance[hit].sum()),
-        "z2_p": min(float(tails @ np.exp(log_binomial(counts, n, level))), 1.0),
+    likely = [likely_counts(size, level) for size in n.tolist()]
+    firsts, stops = np.array([(max(each.start, 1), each.stop) for each in likely]).T
+    mixture = Segments(stops - firsts)
+    counts = mixture.counting_from(firsts)
+    scaled = (counts * mixture.spread(days.sum(each) / n) for each in (gap, variance))
+    tails = gamma_tail(mixture.spread(total) - counts, *scaled)
+    mixed = mixture.sum(tails * np.exp(log_binomial(counts, mixture.spread(n), level)))
+    return {
+        "z1_stat": 1 - total / count,
+        "z1_p": gamma_tail(total - count, *moments),
+        "z2_stat": 1 - total / (n * level),
+        "z2_p": np.where(hits.sizes > 0, np.minimum(mixed, 1.0), 1.0),
+        "var_to_es": days.sum(ratio) / n,  # for the verdict; it is no column
     }
 
 
@@ -97,7 +102,7 @@ def _hommel_p(moments: list[np.ndarray]) -> float:
     return min(1.0, float(len(rows) * np.sum(1 / ranks) * np.min(ascending / ranks)))
 
 
-def nolde_ziegel_tests(sample: Sample) -> Row:
+def nolde_ziegel_tests(sample: Samples) -> Row:
     """The conditional calibration tests of Nolde and Ziegel (2017).
 
     V1 = level - hit and V2 = e - q + hit (q - y) / level have mean zero under a correct model. The

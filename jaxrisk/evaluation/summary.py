@@ -2,7 +2,8 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxrisk.data.indexes import to_dates
 from jaxrisk.errors import InputError, JaxriskWarning, check_choice, check_count, check_level
-from jaxrisk.evaluation.basel import NO_LIGHT, latest_light, with_unforecast_days
+from jaxrisk.evaluation.basel import NO_LIGHT, latest_lights, with_unforecast_days
 from jaxrisk.evaluation.battery import Battery
 from jaxrisk.evaluation.inputs import (
     aligned,
@@ -22,36 +23,55 @@ from jaxrisk.evaluation.inputs import (
     require_columns,
 )
 from jaxrisk.evaluation.losses import qlike_loss
+from jaxrisk.evaluation.nulls import CACHED_SIZES
 from jaxrisk.evaluation.plausibility import check_pit, doubts
-from jaxrisk.evaluation.sample import SIDES, Row, Sample, mean_or_nan
+from jaxrisk.evaluation.sample import SIDES, Columns, Row, Samples, as_rows
 from jaxrisk.evaluation.verdict import short_sample_note
+from jaxrisk.segments import Segments
 
 KEYS = ["series", "model", "horizon", "level"]
 NUMBERS = ["realized", "var", "es", "mean", "volatility", "pit", "log_score"]
 _DEFAULT_BATTERY = Battery()
+# Backtests are tested together, up to so many that their null laws all stay cached, and up to so
+# many days that their arrays stay in the processor's cache.
+_MOST_TOGETHER, _MOST_DAYS = CACHED_SIZES // 2, 2**16
+
+
+class Backtest(NamedTuple):
+    """One series, model, horizon and level.
+
+    Attributes:
+        columns: `date`, and float64 arrays: `realized`, `var`, and any others of `NUMBERS` and the
+            CRPS columns. It may also hold `flagged`: whether a status is not ok.
+        rows: Which of the columns' rows are its own, in date order.
+    """
+
+    keys: Row
+    columns: Mapping[str, Any]
+    rows: np.ndarray | slice
 
 
 def crps_columns(table: pd.DataFrame | Iterable[str]) -> list[str]:
     return [name for name in table if name == "crps" or str(name).startswith("crps_")]
 
 
-def _sample(days: Mapping[str, np.ndarray], level: float, side: str) -> Sample:
-    es, volatility, pit = (days.get(name) for name in ("es", "volatility", "pit"))
-    return Sample.of(level, days["realized"], days["var"], es, volatility, pit, side)
+def _samples(columns: Columns, days: Segments, level: float, side: str) -> Samples:
+    es, volatility, pit = (columns.get(name) for name in ("es", "volatility", "pit"))
+    return Samples.of(level, columns["realized"], columns["var"], es, volatility, pit, side, days)
 
 
-def _scores(days: Mapping[str, np.ndarray], crps: list[str]) -> Row:
+def _scores(columns: Columns, days: Segments) -> Columns:
     """Mean scores of the whole predictive law, over the days that have a realized value."""
-    realized = days["realized"]
+    realized, blank = columns["realized"], np.full(len(days), np.nan)
     known = np.isfinite(realized)
-    row: Row = {"missing": int(np.count_nonzero(known & ~np.isfinite(days["var"])))}
-    row["qlike"] = np.nan
-    if "volatility" in days:
-        squared = (realized - days.get("mean", 0.0)) ** 2
-        row["qlike"] = mean_or_nan(qlike_loss(squared, days["volatility"] ** 2))
-    for name in ("log_score", *crps):
-        row[name] = mean_or_nan(days[name][known]) if name in days else np.nan
-    return row
+    scores = {"missing": days.count(known & ~np.isfinite(columns["var"])), "qlike": blank}
+    if "volatility" in columns:
+        squared = (realized - columns.get("mean", 0.0)) ** 2
+        scores["qlike"] = days.mean(qlike_loss(squared, columns["volatility"] ** 2))
+    scored = days.where(known)
+    for name in ("log_score", *crps_columns(columns)):
+        scores[name] = scored.mean(columns[name][known]) if name in columns else blank
+    return scores
 
 
 def evaluate(
@@ -110,10 +130,10 @@ def evaluate(
     days = {name: table[name].to_numpy() for name in table.columns}
     if pit is not None:
         check_pit(days["pit"])
-    sample = _sample(days, level, side)
-    if sample.n == 0:
+    sample = _samples(days, whole := Segments.of([table]), level, side)
+    if not sample.n.item():
         raise InputError("no day has both a realized value and a VaR")
-    row = battery.row(sample, horizon) | _scores(days, []) | NO_LIGHT
+    row = battery.rows(sample, horizon)[0] | as_rows(_scores(days, whole))[0] | NO_LIGHT
     del row["log_score"]
     if horizon == 1:
         # Paired again, since a day that lacks only an ES or a volatility still has its VaR.
@@ -123,7 +143,7 @@ def evaluate(
             else table
         )
         y, q = (paired[name].to_numpy() for name in ("realized", "var"))
-        row |= latest_light(y, q, paired.index, level, side)
+        row |= latest_lights(y, q, [paired.index], level, side)[0]
     gaps = note_of_gaps(table, ["realized", "var"]) if horizon == 1 else None
     for note in (gaps, *doubts(sample, side), short_sample_note(pd.DataFrame([row]))):
         if note:
@@ -176,42 +196,65 @@ def summarise(
     times = _times(dates) if "date" in forecasts else None
     groups = group_rows(forecasts, KEYS)
     keys = forecasts[KEYS].iloc[[rows[0] for rows in groups]].to_dict("records")
-    summary: list[Row] = [{}] * len(groups)
-    # Backtests of one level and like lengths share their null laws, of which only so many are kept.
-    sizes = [(check_level(key["level"]), len(rows)) for key, rows in zip(keys, groups, strict=True)]
-    for position in sorted(range(len(groups)), key=sizes.__getitem__):
-        key, rows = keys[position], _in_time_order(groups[position], times)
-        days = {name: values[rows] for name, values in columns.items()}
-        summary[position] = key | summary_row(days, key["level"], key["horizon"], side, battery)
-    return summary_table(summary, battery, crps)
+    backtests = [
+        Backtest(key, columns, _in_time_order(rows, times))
+        for key, rows in zip(keys, groups, strict=True)
+    ]
+    return summary_table(summary_rows(backtests, side, battery), battery, crps)
 
 
-def summary_row(
-    days: Mapping[str, np.ndarray],
-    level: float,
-    horizon: int,
-    side: str = "long",
-    battery: Battery = _DEFAULT_BATTERY,
-) -> Row:
-    """One group's row of the summary, without its keys. Threads may call this at the same time.
+def summary_rows(
+    backtests: Sequence[Backtest], side: str = "long", battery: Battery = _DEFAULT_BATTERY
+) -> list[Row]:
+    """Each backtest's row of the summary. Threads may call this at the same time."""
+    rows: list[Row] = [{}] * len(backtests)
+    for (level, horizon, _), places in _together(backtests):
+        found = _rows([backtests[k] for k in places], level, horizon, side, battery)
+        for place, row in zip(places, found, strict=True):
+            rows[place] = backtests[place].keys | row
+    return rows
 
-    `days` holds float64 arrays in date order: `realized`, `var`, and any others of `NUMBERS` and
-    the CRPS columns. It may also hold `date`, and `flagged`: whether a status is not ok.
-    """
-    sample, horizon = _sample(days, check_level(level), side), check_count("horizon", horizon)
-    flagged = days.get("flagged", False)
-    row = battery.row(sample, horizon) | _scores(days, crps_columns(days))
-    row |= {"flagged": int(np.count_nonzero(flagged))} | NO_LIGHT
+
+def _together(backtests: Sequence[Backtest]) -> Iterator[tuple[tuple, list[int]]]:
+    """Deal the backtests into batches of one kind, and of like lengths, which share null laws."""
+    kinds = [
+        (check_level(keys["level"]), check_count("horizon", keys["horizon"]), tuple(columns))
+        for keys, columns, _ in backtests
+    ]
+    sizes = [len(each.columns["var"][each.rows]) for each in backtests]
+    ordered = sorted(range(len(kinds)), key=lambda k: (kinds[k], sizes[k]))
+    for kind, places in itertools.groupby(ordered, kinds.__getitem__):
+        batch: list[int] = []
+        for place in places:
+            if len(batch) == _MOST_TOGETHER or len(batch) * sizes[place] > _MOST_DAYS:
+                yield kind, batch
+                batch = []
+            batch.append(place)
+        yield kind, batch
+
+
+def _rows(
+    backtests: Sequence[Backtest], level: float, horizon: int, side: str, battery: Battery
+) -> list[Row]:
+    pieces = {
+        name: [columns[name][rows] for _, columns, rows in backtests]
+        for name in backtests[0].columns
+    }
+    days, dates = Segments.of(pieces["var"]), pieces.pop("date")
+    columns = {name: np.concatenate(each) for name, each in pieces.items()}
+    flagged = columns.get("flagged", np.zeros(len(columns["var"]), bool))
+    scores = as_rows(_scores(columns, days) | {"flagged": days.count(flagged)})
+    lights = [NO_LIGHT] * len(days)
     if horizon == 1:
-        dates = days["date"] if "date" in days else np.arange(len(days["var"]))
-        row |= latest_light(days["realized"], days["var"], dates, sample.level, side, flagged)
-    return row
+        lights = latest_lights(columns["realized"], columns["var"], dates, level, side, flagged)
+    tests = battery.rows(_samples(columns, days, level, side), horizon)
+    return [a | b | NO_LIGHT | c for a, b, c in zip(tests, scores, lights, strict=True)]
 
 
 def summary_table(
     rows: Iterable[Row], battery: Battery = _DEFAULT_BATTERY, crps: Iterable[str] = ()
 ) -> pd.DataFrame:
-    """The table of rows from `summary_row`, to each of which its `KEYS` have been added.
+    """The table of rows from `summary_rows`.
 
     `crps` names CRPS columns that the table has even if no row does.
     """

@@ -4,9 +4,9 @@ import math
 
 import pandas as pd
 
-from jaxrisk.evaluation.coverage import DEGREES, asymptotic_size
+from jaxrisk.evaluation.coverage import DEGREES
 from jaxrisk.evaluation.joint import COMBINED
-from jaxrisk.evaluation.sample import SIGNIFICANCE, Row, Sample
+from jaxrisk.evaluation.sample import SIGNIFICANCE, Row
 
 # A p-value is unreliable if, at 5%, it rejects more than this share of correct models.
 LARGEST_SIZE = 0.07
@@ -41,15 +41,11 @@ REASONS = {
 }
 
 
-def unreliable_p_values(row: Row, subsamples: list[Sample], dq_lags: int) -> list[str]:
+def unreliable_p_values(row: Row, subsamples: list[Row], level: float, dq_lags: int) -> list[str]:
     """The p-values of `row` that reject correct models too often at this length and level."""
-    parts, level = len(subsamples), subsamples[0].level
-    lengths = {subsample.n for subsample in subsamples}
+    parts, lengths = len(subsamples), [tests["n"] for tests in subsamples]
     doubtful = {
-        f"{test}_p": max(
-            parts * asymptotic_size(test, n, level, SIGNIFICANCE / parts) for n in lengths
-        )
-        > LARGEST_SIZE
+        f"{test}_p": parts * max(tests[f"{test}_size"] for tests in subsamples) > LARGEST_SIZE
         for test in DEGREES
     }
     # Bonferroni's bound looks further into the tail, where an approximation needs more data.

@@ -23,7 +23,7 @@ from jaxrisk.errors import (
 )
 from jaxrisk.evaluation.inputs import as_floats, refuse_infinite, require_columns
 from jaxrisk.evaluation.plausibility import doubts
-from jaxrisk.evaluation.sample import SIDES, Sample
+from jaxrisk.evaluation.sample import SIDES, Samples
 from jaxrisk.evaluation.summary import NUMBERS, summarise
 from jaxrisk.rolling.combining.members import members_of
 from jaxrisk.rolling.combining.rows import COMBINATIONS, combined
@@ -135,7 +135,7 @@ def _outside(name: str, table: Any, side: str) -> pd.DataFrame:
         )
     lowest = rows[rows["level"] == rows["level"].min()]
     y, var, es = (lowest[k].to_numpy(float) for k in ("realized", "var", "es"))
-    for doubt in doubts(Sample.of(lowest["level"].iloc[0], y, var, es, side=side), side):
+    for doubt in doubts(Samples.of(lowest["level"].iloc[0], y, var, es, side=side), side):
         warnings.warn(f"in the table {name!r}: {doubt}", JaxriskWarning, stacklevel=6)
     return rows
 

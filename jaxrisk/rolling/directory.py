@@ -16,7 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxrisk.atomic import TEMPORARY_SUFFIX, flush_to_disk, written_atomically
+from jaxrisk.atomic import TEMPORARY_SUFFIX, flush_to_disk, release_from_cache, written_atomically
 from jaxrisk.data.export import write_csv
 from jaxrisk.errors import InputError
 from jaxrisk.models import Model, core
@@ -87,6 +87,11 @@ def write_manifest(path: Path, manifest: dict[str, Any], name: str = MANIFEST) -
         temporary.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
 
+def _append(file: pq.ParquetWriter, rows: pa.Table) -> None:
+    file.write_table(rows)
+    release_from_cache(file.where)
+
+
 def write_tables(
     path: Path,
     rows: Iterable[Finished],
@@ -119,7 +124,7 @@ def write_tables(
         with ThreadPoolExecutor(len(_STREAMED)) as threads:
             for *tables, statistics in rows:
                 writers = writers or list(map(writer, _STREAMED, (t.schema for t in tables)))
-                list(threads.map(pq.ParquetWriter.write_table, writers, tables))
+                list(threads.map(_append, writers, tables))
                 summary += statistics
         open_files.close()
         for name, table in others().items():

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jaxrisk.atomic import written_atomically
+from jaxrisk.atomic import release_from_cache, written_atomically
 from jaxrisk.rolling.guards import JUDGED
 from jaxrisk.rolling.plan import Chain, Layout
 from jaxrisk.rolling.stored_state import Arrays, restored
@@ -130,11 +130,10 @@ class Parts:
         flat: dict[str, Any] = {key: getattr(part, key) for key in _HEADER} | part.arrays
         flat |= {key: stored_codes(flat[key]) for key in flat if key.endswith("status")}
         flat |= {f"restart/{key}": array for key, array in part.restart.items()}
-        with (
-            written_atomically(self._directory / f"{name}.npz") as temporary,
-            open(temporary, "wb") as file,
-        ):
+        path = self._directory / f"{name}.npz"
+        with written_atomically(path) as temporary, open(temporary, "wb") as file:
             np.savez(file, **flat)
+        release_from_cache(path)
 
     def _read(self, name: str) -> Part:
         assert self._directory is not None

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxrisk.data.series.frequency import extended_index
+from jaxrisk.evaluation.summary import NUMBERS, Backtest, crps_columns, summarise, summary_rows
 from jaxrisk.risk.compounding import compounded
 from jaxrisk.risk.judging import MEASURES, Traits
 from jaxrisk.rolling.combining.rows import combined
@@ -77,7 +78,8 @@ def finished(rules: Rules, series: Sequence[Raw]) -> Finished:
     """The rows of these series. They depend on no other series, unless through `rules.panel`."""
     batch = _batch(rules, series)
     if not rules.combine:
-        return Finished(batch.forecast_table(), batch.fit_table(), batch.summary)
+        summary = summary_rows(batch.backtests, rules.windows.request.side)
+        return Finished(batch.forecast_table(), batch.fit_table(), summary)
     pieces, side = [], rules.windows.request.side
     for rows in _by_series(batch):
         each = len(rows) // len(rules.shown)
@@ -95,8 +97,6 @@ def finished(rules: Rules, series: Sequence[Raw]) -> Finished:
         }
         table = table[table["origin"] >= table["series"].map(firsts)]
     if rules.summarised:
-        from jaxrisk.evaluation.summary import summarise
-
         summary = summarise(table, side=side).to_dict("records")
     schema = batch.forecast_table().schema
     forecasts = pa.Table.from_pandas(table, schema, preserve_index=False, nthreads=1)
@@ -148,7 +148,7 @@ def _batch(rules: Rules, series: Sequence[Raw]) -> "_Batch":
             for model in rules.shown:
                 rows = {column: values[first:] for column, values in forecasts[model.name].items()}
                 if rules.summarised and not rules.combine:
-                    batch.summary += _summary_rows(name, model, rows, calendar[skipped:], windows)
+                    batch.backtests += _backtests(name, model, rows, calendar[skipped:], windows)
                 batch.add_forecasts(name, model, rows)
         origins = np.arange(windows.window - 1, len(source.returns), windows.refit_every)
         of_windows = facts[False].status[:: windows.refit_every] if weights is None else 0
@@ -168,31 +168,30 @@ def _batch(rules: Rules, series: Sequence[Raw]) -> "_Batch":
     return batch
 
 
-def _summary_rows(
+def _backtests(
     series: str, model: Forecaster, rows: Columns, calendar: pd.Index, windows: Windows
-) -> Iterator[dict[str, Any]]:
-    from jaxrisk.evaluation.summary import NUMBERS, crps_columns, summary_row
-
-    request, names = windows.request, [*NUMBERS, *crps_columns(rows)]
-    each = len(request.horizons) * len(request.levels)
+) -> Iterator[Backtest]:
+    each = len(windows.request.horizons) * len(windows.request.levels)
     dates = calendar.to_numpy() if isinstance(calendar.dtype, np.dtype) else calendar
-    for place in np.flatnonzero(_forecastable(model, each)):
+    columns, status = {k: rows[k] for k in (*NUMBERS, *crps_columns(rows))}, rows["status"]
+    columns["flagged"] = status != Status.OK
+    if (status == Status.IN_SAMPLE).any():
+        columns["flagged"] &= status != Status.IN_SAMPLE
+        columns["realized"] = np.where(status == Status.IN_SAMPLE, np.nan, rows["realized"])
+    for place in np.flatnonzero(_forecastable(model, each)).tolist():
         horizon, level = int(rows["horizon"][place]), float(rows["level"][place])
-        days = {name: np.ascontiguousarray(rows[name][place::each]) for name in names}
         first = windows.window - 1 + horizon
-        status = rows["status"][place::each]
-        days |= {"flagged": (status != Status.OK) & (status != Status.IN_SAMPLE)}
-        days |= {"realized": np.where(status == Status.IN_SAMPLE, np.nan, days["realized"])}
-        days |= {"date": dates[first : first + len(days["var"])]}  # type: ignore[dict-item]
+        days: dict[str, Any] = {name: values[place::each] for name, values in columns.items()}
+        days["date"] = dates[first : first + len(days["var"])]
         keys = {"series": series, "model": model.name, "horizon": horizon, "level": level}
-        yield keys | summary_row(days, level, horizon, request.side)
+        yield Backtest(keys, days, slice(None))
 
 
 class _Batch:
     """The rows of some series. Until the end, their names, dates and statuses are numbers."""
 
     def __init__(self, rules: Rules) -> None:
-        self.summary: list[dict[str, Any]] = []
+        self.backtests: list[Backtest] = []
         self._rules, self._dates = rules, 0
         self._calendars: list[pd.Index] = []
         self._last_index: pd.Index | None = None

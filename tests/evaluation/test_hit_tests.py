@@ -12,18 +12,23 @@ from scipy import special, stats
 
 from jaxrisk.errors import InputError
 from jaxrisk.evaluation import basel_zone, capital_charge, evaluate
-from jaxrisk.evaluation.coverage import asymptotic_size, coverage_tests, exact_laws
+from jaxrisk.evaluation.coverage import coverage_tests, exact_laws
 from jaxrisk.evaluation.durations import first_failure_test, weibull_fit
-from jaxrisk.evaluation.dynamic_quantile import _centred_basis, _null_regression, dq_test
+from jaxrisk.evaluation.dynamic_quantile import _centred_bases, _null_regression, dq_test
 from jaxrisk.evaluation.nulls import Hits, null_hits
-from jaxrisk.evaluation.sample import Sample
+from jaxrisk.evaluation.sample import Samples, as_rows
+from jaxrisk.segments import Segments
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxrisk.errors.JaxriskWarning")
 
 
 def sample_of(hit, level, var=-1.0):
     var = np.broadcast_to(var, len(hit))
-    return Sample.of(level, np.where(hit, var - 1, var + 1), var)
+    return Samples.of(level, np.where(hit, var - 1, var + 1), var)
+
+
+def observed(hit, level):
+    return Hits.observed(hit, level, Segments.of([hit]))
 
 
 def dense(hits, sequence):
@@ -35,11 +40,24 @@ def test_exact_p_values_equal_an_enumeration_of_all_sequences(n, level):
     sequences = np.array(list(itertools.product([False, True], repeat=n)))
     probability = np.where(sequences, level, 1 - level).prod(axis=1)
     samples = [sample_of(hit, level) for hit in sequences]
-    rows = [coverage_tests(sample) | first_failure_test(sample) for sample in samples]
+    rows = [as_rows(coverage_tests(sample) | first_failure_test(sample))[0] for sample in samples]
     for test in ("uc", "ind", "cc", "tuff"):
         statistic = np.array([row[f"{test}_stat"] for row in rows])
         expected = (statistic >= statistic[:, None] - 1e-9) @ probability
         assert [row[f"{test}_exact_p"] for row in rows] == approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize(("n", "level"), [(60, 0.01), (300, 0.01), (128, 0.07), (40, 0.5)])
+def test_the_first_failure_p_value_is_the_sum_over_days(n, level):
+    hit = np.tri(n + 1, n, -1, bool)[::-1, ::-1]  # first on each day, and then never
+    days = Segments.of(hit)
+    found = first_failure_test(
+        Samples.of(level, np.where(hit, -2.0, 0).ravel(), -np.ones(hit.size), days=days)
+    )
+    chance = np.append(stats.geom.pmf(np.arange(1, n + 1), level), (1 - level) ** n)
+    statistic = found["tuff_stat"]
+    expected = (statistic >= statistic[:, None] - 1e-8) @ chance
+    assert found["tuff_exact_p"] == approx(expected, rel=1e-10)
 
 
 @pytest.mark.parametrize(("n", "level"), [(250, 0.01), (4000, 0.05), (700, 0.5)])
@@ -71,7 +89,9 @@ def test_lengths_that_share_their_classes_keep_exact_p_values(n, level):
 
 def test_kupiec_at_a_year_rejects_no_hits_and_seven_or_more():
     law = stats.binom(250, 0.01)
-    assert asymptotic_size("uc", 250, 0.01, 0.05) == approx(law.pmf(0) + law.sf(6))
+    assert coverage_tests(sample_of([False] * 250, 0.01))["uc_size"] == approx(
+        law.pmf(0) + law.sf(6)
+    )
 
 
 @given(st.lists(st.booleans(), min_size=20, max_size=20))
@@ -110,7 +130,7 @@ def test_dq_is_the_explained_sum_of_squares_in_any_units(seed, lags, unit):
     h = (y <= var) - 0.1
     design = [np.ones(200), var, np.roll(y, 1) ** 2] + [np.roll(h, k + 1) for k in range(lags)]
     fitted = sm.OLS(h[lags:], np.transpose(design)[lags:]).fit().fittedvalues
-    result = dq_test(Sample.of(0.1, unit * y, unit * var), lags, squared_return=True)
+    result = dq_test(Samples.of(0.1, unit * y, unit * var), lags, squared_return=True)
     assert result["dq_stat"] == approx(fitted @ fitted / 0.09)
     assert result["dq_p"] == approx(stats.chi2.sf(result["dq_stat"], lags + 3))
 
@@ -125,7 +145,8 @@ def test_a_constant_var_is_no_regressor(var, degrees):
 @pytest.mark.parametrize("level", [0.01, 0.2])
 def test_the_simulated_dq_statistics_equal_plain_regressions(extra, level):
     n, regressors = 60, list(np.random.default_rng(0).normal(size=(extra, 56)))
-    explained = _null_regression(n, level, 4).explained_with(_centred_basis(regressors))
+    basis, _ = _centred_bases(regressors, Segments(np.array([56])))
+    explained = _null_regression(n, level, 4).explained_with(basis)
     for sequence in range(60):
         h = dense(null_hits(n, level), sequence) - level
         design = np.transpose([np.ones(56), *regressors, *(h[4 - k : -k] for k in range(1, 5))])
@@ -143,13 +164,13 @@ def test_simulated_hits_are_binomial():
 def test_the_duration_fit_matches_scipy_with_censoring(days):
     censored = [days[0] + 1] * (days[0] > 0) + [39 - days[-1]] * (days[-1] < 39)
     spells = stats.CensoredData(np.diff(days), right=censored)
-    shape, _ = weibull_fit(Hits.observed(np.isin(np.arange(40), days), 0.1))
+    shape, _ = weibull_fit(observed(np.isin(np.arange(40), days), 0.1))
     assert shape[0] == approx(stats.weibull_min.fit(spells, floc=0)[0], rel=1e-3)
 
 
 def test_duration_fits_in_a_batch_equal_single_ones():
     hits = null_hits(60, 0.05)
-    single = [weibull_fit(Hits.observed(dense(hits, s), 0.05))[1][0] for s in range(40)]
+    single = [weibull_fit(observed(dense(hits, s), 0.05))[1][0] for s in range(40)]
     np.testing.assert_allclose(weibull_fit(hits)[1][:40], single, atol=1e-8)
 
 

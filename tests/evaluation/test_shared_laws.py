@@ -5,9 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtr
 
 from jaxrisk.evaluation import nulls, summarise
-from jaxrisk.evaluation.summary import KEYS, summary_row, summary_table
+from jaxrisk.evaluation.summary import KEYS, Backtest, summary_rows, summary_table
 
 MODELS = {"right": 1.0, "mild": 0.9}
 
@@ -39,7 +40,8 @@ def test_rows_made_in_threads_equal_the_summary(normal_forecasts):
     def row(group):
         key, days = dict(zip(KEYS, group[0], strict=True)), group[1]
         arrays = {name: days[name].to_numpy() for name in days.columns.difference(KEYS)}
-        return key | summary_row(arrays | {"flagged": arrays["status"] != "ok"}, key["level"], 1)
+        arrays["flagged"] = arrays.pop("status") != "ok"
+        return summary_rows([Backtest(key, arrays, slice(None))])[0]
 
     with ThreadPoolExecutor(4) as threads:
         rows = threads.map(row, table.groupby(KEYS, sort=False))
@@ -62,3 +64,19 @@ def test_a_shuffled_table_is_judged_in_date_order(written, normal_forecasts):
     table["date"] = written(table["date"])
     shuffled = summarise(table.sample(frac=1, random_state=0)).set_index("model")
     pd.testing.assert_frame_equal(shuffled.loc[list(MODELS)], summarise(table).set_index("model"))
+
+
+@pytest.mark.parametrize(("horizon", "full"), [(1, False), (3, False), (2, True)])
+def test_a_row_is_exactly_the_same_alone_and_among_others(horizon, full):
+    rng, tables = np.random.default_rng(0), []
+    for n in (1, 2, 9, 12, 60, 520, 530):
+        for model, size in {"right": 1, "never hit": 0.01, "always hit": 50, "gaps": 1}.items():
+            scale = np.exp(0.05 * rng.normal(size=n).cumsum())
+            y = size * scale * rng.normal(size=n)
+            days = pd.DataFrame({"realized": y, "var": -1.645 * scale, "es": -2.063 * scale})
+            days = days.assign(volatility=scale, pit=ndtr(y / scale))
+            days = days.mask(rng.random(days.shape) < 0.3 * (model == "gaps"))
+            tables.append(days.assign(series=n, model=model, horizon=horizon, level=0.05))
+    alone = pd.concat([summarise(table, full=full) for table in tables], ignore_index=True)
+    together = summarise(pd.concat(tables), full=full)
+    pd.testing.assert_frame_equal(together, alone, check_exact=True)
