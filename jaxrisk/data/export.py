@@ -27,14 +27,20 @@ def _safe_labels(labels: pd.Index) -> pd.Index:
 
 
 def write_csv(
-    frame: pd.DataFrame, target: str | os.PathLike[str] | IO[str], *, index: bool | None = None
+    frame: pd.DataFrame,
+    target: str | os.PathLike[str] | IO[str],
+    *,
+    index: bool | None = None,
+    header: bool = True,
 ) -> None:
     """Write `frame` as UTF-8 with full precision; by default with its index if that has a name."""
     safe = frame.copy()
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":
             safe.isetitem(position, frame.iloc[:, position].astype(object).map(_as_text).array)
+        elif dtype == "float64":  # Python spells a float as NumPy does, in a third of the time
+            safe.isetitem(position, frame.iloc[:, position].astype(object))
     safe.index, safe.columns = _safe_labels(frame.index), _safe_labels(frame.columns)
     if index is None:
         index = any(name is not None for name in frame.index.names)
-    safe.to_csv(target, index=index, lineterminator="\n")
+    safe.to_csv(target, index=index, header=header, lineterminator="\n")

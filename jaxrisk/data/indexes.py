@@ -68,6 +68,8 @@ def dates_or_positions(index: pd.Index, title: str) -> pd.Index | None:
     if found is None:
         refuse_mistyped_dates(index, title)
         return None
+    if isinstance(found, pd.DatetimeIndex) and _is_plainly_daily(found):
+        return found
     if found.hasnans:
         raise InputError(f"a row of {title} has no date")
     if not isinstance(found.dtype, np.dtype | pd.DatetimeTZDtype):
@@ -93,7 +95,13 @@ def refuse_mistyped_dates(index: pd.Index, title: str) -> None:
 
 def local_times(dates: pd.DatetimeIndex) -> np.ndarray:
     """The dates on their own clock, as NumPy's."""
-    return (dates if dates.tz is None else dates.tz_localize(None)).to_numpy()
+    return (dates if dates.tz is None else dates.tz_localize(None)).values
+
+
+def _is_plainly_daily(dates: pd.DatetimeIndex) -> bool:
+    """Whether each date is a day or more after the last. The usual index needs no other check."""
+    local = local_times(dates)
+    return len(local) > 1 and bool((local[1:] - local[:-1]).min() >= _SHORTEST_DAY.to_numpy())
 
 
 def _repeats(dates: pd.DatetimeIndex) -> np.ndarray:

@@ -193,4 +193,5 @@ def _explained(hits: Hits, lags: int, basis: list[np.ndarray], days: Segments) -
     moments = (gram[:, others] - hits.level * totals)[kept]
     sizes, directions = np.linalg.eigh(gram[kept][:, kept].T)
     along = sum(moment[:, None] * directions[:, k] for k, moment in enumerate(moments))
-    return sum((along**2 / np.where(sizes > COLLINEAR * sizes[:, -1:], sizes, np.inf)).T)
+    shares = along**2 / np.where(sizes > COLLINEAR * sizes[:, -1:], sizes, np.inf)
+    return functools.reduce(np.add, shares.T)  # in one order, however many sequences there are

@@ -2,8 +2,8 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,14 +41,15 @@ class Backtest(NamedTuple):
     """One series, model, horizon and level.
 
     Attributes:
-        columns: `date`, and float64 arrays: `realized`, `var`, and any others of `NUMBERS` and the
-            CRPS columns. It may also hold `flagged`: whether a status is not ok.
-        rows: Which of the columns' rows are its own, in date order.
+        columns: Arrays of float64: `realized`, `var`, and any others of `NUMBERS` and the CRPS
+            columns. There may also be `flagged`: whether a status is not ok.
+        rows, dates: Which of the columns' rows are its own, in date order, and their dates.
     """
 
     keys: Row
-    columns: Mapping[str, Any]
+    columns: Columns
     rows: np.ndarray | slice
+    dates: pd.Index | np.ndarray
 
 
 def crps_columns(table: pd.DataFrame | Iterable[str]) -> list[str]:
@@ -192,13 +193,13 @@ def summarise(
     if "status" in forecasts:
         columns["flagged"] = (forecasts["status"] != "ok").to_numpy(bool, na_value=True)
     dates = pd.Index(forecasts["date"]) if "date" in forecasts else forecasts.index
-    columns["date"] = dates.to_numpy() if isinstance(dates.dtype, np.dtype) else dates
+    labels = dates.to_numpy() if isinstance(dates.dtype, np.dtype) else dates
     times = _times(dates) if "date" in forecasts else None
     groups = group_rows(forecasts, KEYS)
     keys = forecasts[KEYS].iloc[[rows[0] for rows in groups]].to_dict("records")
     backtests = [
-        Backtest(key, columns, _in_time_order(rows, times))
-        for key, rows in zip(keys, groups, strict=True)
+        Backtest(key, columns, rows, labels[rows])
+        for key, rows in zip(keys, (_in_time_order(each, times) for each in groups), strict=True)
     ]
     return summary_table(summary_rows(backtests, side, battery), battery, crps)
 
@@ -219,9 +220,9 @@ def _together(backtests: Sequence[Backtest]) -> Iterator[tuple[tuple, list[int]]
     """Deal the backtests into batches of one kind, and of like lengths, which share null laws."""
     kinds = [
         (check_level(keys["level"]), check_count("horizon", keys["horizon"]), tuple(columns))
-        for keys, columns, _ in backtests
+        for keys, columns, *_ in backtests
     ]
-    sizes = [len(each.columns["var"][each.rows]) for each in backtests]
+    sizes = [len(each.dates) for each in backtests]
     ordered = sorted(range(len(kinds)), key=lambda k: (kinds[k], sizes[k]))
     for kind, places in itertools.groupby(ordered, kinds.__getitem__):
         batch: list[int] = []
@@ -236,12 +237,12 @@ def _together(backtests: Sequence[Backtest]) -> Iterator[tuple[tuple, list[int]]
 def _rows(
     backtests: Sequence[Backtest], level: float, horizon: int, side: str, battery: Battery
 ) -> list[Row]:
-    pieces = {
-        name: [columns[name][rows] for _, columns, rows in backtests]
+    columns = {
+        name: np.concatenate([each.columns[name][each.rows] for each in backtests])
         for name in backtests[0].columns
     }
-    days, dates = Segments.of(pieces["var"]), pieces.pop("date")
-    columns = {name: np.concatenate(each) for name, each in pieces.items()}
+    dates = [each.dates for each in backtests]
+    days = Segments.of(dates)
     flagged = columns.get("flagged", np.zeros(len(columns["var"]), bool))
     scores = as_rows(_scores(columns, days) | {"flagged": days.count(flagged)})
     lights = [NO_LIGHT] * len(days)

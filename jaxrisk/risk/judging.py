@@ -7,6 +7,7 @@ import numpy as np
 from jaxrisk.risk.doubts import SHORT_HISTORY, with_doubts
 from jaxrisk.risk.request import Request
 from jaxrisk.risk.stand_in import stand_in
+from jaxrisk.segments import Segments
 from jaxrisk.status import Status
 
 MEASURES = ("var", "es", "var_low", "var_high", "es_low", "es_high")
@@ -70,43 +71,59 @@ def yardsticks(
     window: int,
     expanding: bool = False,
     by_asset: bool = False,
+    series: Segments | None = None,
 ) -> Yardsticks:
     """Measure each origin's window, to judge the forecasts against.
 
     A portfolio's yardsticks bound what its parts could do together, whatever their correlation.
 
     The first origin is the end of the first window. `weights` has a row for each return.
-    `by_asset` is for a model in which a bad column, or one with gaps, spoils no other.
+    `by_asset` is for a model in which a bad column, or one with gaps, spoils no other. If `returns`
+    holds several `series` end to end, so do the results.
     """
+    series = series or Segments.of([returns])
     given = np.asarray(returns, float).reshape(len(returns), -1)
     table = np.nan_to_num(given) if by_asset else given
     held = np.ones(1) if weights is None else weights[window - 1 :]
 
     def over(join: np.ufunc, values: np.ndarray, length: int = window) -> np.ndarray:
-        return join.accumulate(values)[length - 1 :] if expanding else _moving(join, values, length)
+        """`join` over each window, of whose rows `values` has the first `length`."""
+        if not expanding and join is not np.add:  # a sum's rounding would depend on its place
+            return series.trimmed(_moving(join, values, length), 0, window - 1)
+        each = [values[own.start : own.stop - window + length] for own in series.slices]
+        if expanding:
+            return np.concatenate([join.accumulate(own)[length - 1 :] for own in each])
+        return np.concatenate([_moving(join, own, length) for own in each])
 
-    low, high, total = (over(join, table) for join in (np.minimum, np.maximum, np.add))
-    count = np.arange(window, len(table) + 1)[:, None] if expanding else window
+    low, high = over(np.minimum, table), over(np.maximum, table)
+    total, squares = over(np.add, table), over(np.add, table**2)
+    count: Any = window
+    if expanding:
+        count = Segments(series.sizes - window + 1).counting_from(window)[:, None]
     if by_asset:
         count = np.maximum(over(np.add, np.isfinite(given).astype(float)), 1)
     centre = total / count
-    squares = np.maximum(over(np.add, table**2) - total * centre, 0)
+    squares = np.maximum(squares - total * centre, 0)
     deviation = np.sqrt(squares / np.maximum(count - 1, 1))
-    constant = constant_windows(given, window, expanding, by_asset)
-    status = np.where(constant, Status.CONSTANT_WINDOW, Status.OK)
+    constant = (low == high).all(axis=1) if by_asset else (low == high).any(axis=1)
+    status = constant * Status.CONSTANT_WINDOW
     if by_asset:
         # A short history may well be calmer than the volatility that the fallback gives it.
         little = (count < SHORT_HISTORY) | (low == high)
         deviation = np.maximum(deviation, little * np.median(deviation, axis=1, keepdims=True))
     run, repeated = min(STALE_RUN, window), given[1:] == given[:-1]
-    if repeated.sum() >= run - 1 > 0:
+    if np.count_nonzero(repeated) >= run - 1 > 0:
         ends_run = _moving(np.logical_and, repeated, run - 1)
         stale = over(np.logical_or, ends_run, window - run + 1)
         stale = stale & (held != 0) if by_asset else stale
         status = np.maximum(status, stale.any(axis=1) * Status.STALE_DATA)
     largest = np.maximum(high - centre, centre - low)
     days = min(_RECENT_DAYS, window)
-    recent = _moving(np.maximum, np.abs(table[window - days :]), days)
+    recent = series.trimmed(
+        _moving(np.maximum, np.abs(table[window - days :]), days), 0, window - 1
+    )
+    if weights is None:
+        return Yardsticks(centre[:, 0], deviation[:, 0], largest[:, 0], recent[:, 0], status)
     sizes = ((np.abs(held) * a).sum(axis=1) for a in (deviation, largest, recent))
     return Yardsticks((held * centre).sum(axis=1), *sizes, status=status)  # type: ignore[misc]
 
@@ -233,12 +250,15 @@ def guarded(
     window: int,
     expanding: bool = False,
     facts: Yardsticks | None = None,
+    series: Segments | None = None,
 ) -> dict[str, np.ndarray]:
     """Add the `statuses` to `columns`, and put the stand-in wherever a number is unusable.
 
-    The first origin is the end of the first window. `weights` has a row for each return.
+    The first origin is the end of the first window. `weights` has a row for each return. The
+    arrays may hold several `series` end to end.
     """
-    facts = facts or yardsticks(returns, weights, window, expanding, traits.by_asset)
+    series = series or Segments.of([returns])
+    facts = facts or yardsticks(returns, weights, window, expanding, traits.by_asset, series)
     facts, may_be_tiny = (
         facts._replace(status=traits.of_windows(facts.status)),
         weights is not None or traits.allows_zeros,
@@ -246,17 +266,23 @@ def guarded(
     status = statuses(columns, facts, request, may_be_tiny, traits.forecastable)
     if returns.ndim == 1 and request.horizons[-1] > 1:
         longer = np.array(request.horizons)[:, None] > 1
-        very_thin = _share_of_zeros(returns, window, expanding)[:, None, None] > _VERY_THIN_SHARE
+        shares = [_share_of_zeros(returns[own], window, expanding) for own in series.slices]
+        very_thin = np.concatenate(shares)[:, None, None] > _VERY_THIN_SHARE
         status = np.maximum(status, (very_thin & longer) * Status.STALE_DATA)
     result = columns | {"status": status}
     unusable = status >= Status.IMPLAUSIBLE
-    for name in result.keys() & {*MEASURES, "contributions"} if unusable.any() else ():
+    origins = np.flatnonzero(unusable.any(axis=(1, 2)) if unusable.any() else ())
+    for name in result.keys() & {*MEASURES, "contributions"} if len(origins) else ():
         where = unusable[:, None, ..., None] if name == "contributions" else unusable
         result[name] = np.where(where, np.nan, result[name].astype(float))
-    for origin in np.flatnonzero(unusable.any(axis=(1, 2))):
-        stop, rows = int(origin) + window, unusable[origin]
-        held = None if weights is None else weights[stop - 1]
-        parts = stand_in(returns[:stop], stop if expanding else window, held, request)[:, rows]
+    owners = Segments(series.sizes - window + 1).ends.searchsorted(origins, "right")
+    for origin, owner in zip(origins.tolist(), owners.tolist(), strict=True):
+        stop, rows = origin + owner * (window - 1) + window, unusable[origin]
+        known, held = (
+            returns[series.starts[owner] : stop],
+            None if weights is None else weights[stop - 1],
+        )
+        parts = stand_in(known, len(known) if expanding else window, held, request)[:, rows]
         result["var"][origin, rows], result["es"][origin, rows] = parts.sum(axis=-1)
         if "contributions" in result:
             result["contributions"][origin][:, rows] = parts

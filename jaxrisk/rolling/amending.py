@@ -17,6 +17,7 @@ from jaxrisk.inference.method import Method
 from jaxrisk.inference.names import Candidate, as_method, candidates
 from jaxrisk.risk.weights import named_portfolios
 from jaxrisk.rolling import record
+from jaxrisk.rolling.columns import plain
 from jaxrisk.rolling.recipe import RECOMMENDED, Recipe, shown_names
 from jaxrisk.rolling.sameness import Manifest
 from jaxrisk.rolling.source import Source
@@ -118,7 +119,7 @@ class Superseded:
             if watched := sorted(self._series.intersection(names)):
                 stored = ds.dataset(self._path / "forecasts.parquet")
                 old = stored.to_table(filter=ds.field("series").isin(watched)).to_pandas()
-                self._rows.append(_replaced(old, each.forecasts.to_pandas()))
+                self._rows.append(_replaced(old, plain(each.forecasts).to_pandas()))
             yield each
 
     def tables(self) -> dict[str, pa.Table]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from jaxrisk.errors import JaxriskWarning, listing
 from jaxrisk.models import core
-from jaxrisk.rolling.guards import judged_forecasts
+from jaxrisk.rolling.guards import Joined, judged_forecasts
 from jaxrisk.rolling.parts import Parts
 from jaxrisk.rolling.plan import Estimation
 from jaxrisk.rolling.recipe import RECOMMENDED
@@ -23,7 +23,7 @@ def note_fallbacks(estimation: Estimation, parts: Parts) -> None:
     if not core.takes_gaps(model):
         return
     (source,) = estimation.sources
-    parameters = parts.results(0, len(source.returns))["parameters"]
+    parameters = parts.results({0: len(source.returns)})["parameters"]
     seen = source.returns.notna()
     counts = seen.cumsum() if settings.expanding else seen.rolling(settings.window).sum()
     observations = counts.to_numpy()[settings.window - 1 :: settings.refit_every]
@@ -44,12 +44,11 @@ def note_fallbacks(estimation: Estimation, parts: Parts) -> None:
 def contribution_table(source: Source, stores: Sequence[Parts], rules: Rules) -> pa.Table:
     """A row for each portfolio, model, origin, horizon, level and asset that is held."""
     first, request = rules.windows.window - 1, rules.windows.request
-    results, tables = [parts.results(0, len(source.returns)) for parts in stores], []
+    results = [parts.results({0: len(source.returns)}) for parts in stores]
+    data, tables = Joined([source], rules.windows), []
     for position, (name, weights) in enumerate(source.positions.items()):
         found = {
-            model.name: judged_forecasts(
-                results[model.estimation], model, source, position, rules.windows
-            )
+            model.name: judged_forecasts(results[model.estimation], model, data, position)
             for model in rules.models
         }
         if rules.recipe:

@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import shutil
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxrisk.models import core
 from jaxrisk.risk.doubts import warn_of_history
 from jaxrisk.risk.tomorrow import Tomorrow
 from jaxrisk.rolling import amending, assets, directory, record
+from jaxrisk.rolling.columns import plain
 from jaxrisk.rolling.hosts import Hosts, saving_on_sigterm
 from jaxrisk.rolling.manifest import CHAIN_LENGTHS, COLLECTED
 from jaxrisk.rolling.parts import Parts
@@ -101,7 +103,7 @@ def _tables(work: Plan, devices: Devices, progress: bool | None) -> tuple[pa.Tab
             *Pipeline(work, stores, sweep, rules).finished(Hosts(), None), strict=True
         )
     others = _by_asset(work, stores, rules).values()
-    return pa.concat_tables(forecasts), pa.concat_tables(fits), *others
+    return *(plain(pa.concat_tables(each)) for each in (forecasts, fits)), *others
 
 
 def _by_asset(work: Plan, stores: Sequence[Parts], rules: Rules) -> dict[str, pa.Table]:
@@ -141,13 +143,19 @@ def backtest_into(
     if earlier and all(_has_nothing_new(each, manifest, found, amend) for each in earlier):
         logger.info("%s already holds this run; nothing is new", out)
     else:
-        with directory.exclusively(out) if hosts.index == 0 else contextlib.nullcontext():
+        lock = directory.exclusively(out) if hosts.index == 0 else contextlib.nullcontext()
+        with lock, ThreadPoolExecutor(1) as writer:
             resuming = (out / "parts").exists()
             if hosts.index == 0:
-                _record(out, stored, manifest, found)
+                _begin(out, stored, manifest)
+            recorded = writer.submit(_record, out, stored, manifest, found, hosts).result
+            # A new run's devices need not wait, as they read nothing from the directory.
+            if stored is not None or hosts.count > 1:
+                recorded()
             hosts.wait("recorded")
             superseded = amending.Superseded(out, _watched(stored, found) if amend else set())
-            refits = _sweep_into(out, manifest, found, devices, hosts, progress, superseded)
+            running = (devices, hosts, progress, recorded)
+            refits = _sweep_into(out, manifest, found, *running, superseded)
         if resuming:
             logger.info("resumed %s with %s refits", out, f"{refits:,}")
     run = open_run(out)
@@ -206,15 +214,22 @@ def _watched(stored: Manifest | None, found: Resumed) -> set[str]:
     return {name for source in sources for name in source.positions}
 
 
-def _record(out: Path, stored: Manifest | None, manifest: Manifest, found: Resumed) -> None:
-    """Say what the parts are from now on computed from."""
+def _begin(out: Path, stored: Manifest | None, manifest: Manifest) -> None:
     if directory.stored_manifest(out) != stored:
         raise InputError(f"another sweep has just written to {out}; run the command again")
     if stored is None:
         directory.write_manifest(out, manifest)
-    found.forget_changed(out)
     shutil.rmtree(out / _HANDED_OVER, ignore_errors=True)
     (out / "parts").mkdir(exist_ok=True)
+
+
+def _record(
+    out: Path, stored: Manifest | None, manifest: Manifest, found: Resumed, hosts: Hosts
+) -> None:
+    """Say what the parts are from now on computed from. Process 0 does it for all."""
+    if hosts.index:
+        return
+    found.forget_changed(out)
     directory.write_manifest(out, manifest, record.WORKING_MANIFEST)
     record.write_data(out, found.work.estimations[0].panel)
     if stored is not None and not stored["complete"]:
@@ -228,6 +243,7 @@ def _sweep_into(
     devices: Devices,
     hosts: Hosts,
     progress: bool | None,
+    recorded: Callable[[], None],
     superseded: amending.Superseded,
 ) -> int:
     """Compute what is lacking, and replace the tables. Returns the number of refits."""
@@ -240,7 +256,7 @@ def _sweep_into(
 
     with saving_on_sigterm():
         ready = with_pools(work.estimations, devices, progress, out / "pools" if leader else None)
-        with Sweep(ready, stores, devices, hosts, progress) as sweep:
+        with Sweep(ready, stores, devices, hosts, progress, recorded) as sweep:
             rows = Pipeline(work, stores, sweep, rules).finished(hosts, out / _HANDED_OVER)
             with contextlib.closing(rows):  # type: ignore[type-var]
                 if leader:

@@ -1,5 +1,6 @@
 """The run directory: its lock, and its finished tables."""
 
+import base64
 import contextlib
 import hashlib
 import json
@@ -8,19 +9,23 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jaxrisk.atomic import TEMPORARY_SUFFIX, flush_to_disk, release_from_cache, written_atomically
 from jaxrisk.data.export import write_csv
 from jaxrisk.errors import InputError
+from jaxrisk.evaluation.sample import Row
+from jaxrisk.evaluation.summary import summary_table
 from jaxrisk.models import Model, core
 from jaxrisk.models.names import defined_by_name
+from jaxrisk.rolling.columns import plain_schema
 from jaxrisk.rolling.manifest import (
     MANIFEST,
     SUMMARY_TABLE,
@@ -32,6 +37,8 @@ from jaxrisk.runtime.batches import take
 _LOCK = ".lock"
 _STREAMED = ("forecasts.parquet", "fits.parquet")
 _REPEATING = ("series", "model", "horizon", "level", "status", "evaluations", "members")
+# Each piece of the summary has a fixed cost, about that of 200 rows.
+_SUMMARY_ROWS = 1000
 _DATES = ("origin", "date")
 
 
@@ -87,6 +94,45 @@ def write_manifest(path: Path, manifest: dict[str, Any], name: str = MANIFEST) -
         temporary.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 
 
+class _Summary:
+    """The summary's rows. They go into the CSV as they come, so that little is left for the end."""
+
+    def __init__(self, file: IO[str]) -> None:
+        self._file, self._waiting, self._written = file, list[Row](), list[pd.DataFrame]()
+
+    def extend(self, rows: list[Row]) -> None:
+        if len(self._waiting) >= _SUMMARY_ROWS:
+            self._write()
+        self._waiting += rows
+
+    def _write(self) -> None:
+        table, self._waiting = summary_table(self._waiting), []
+        write_csv(table, self._file, header=not self._written)
+        self._written.append(table)
+
+    def whole(self) -> pd.DataFrame:
+        self._write()
+        return pd.concat(self._written, ignore_index=True)
+
+
+def _parquet_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
+    # Forecasts neither repeat nor compress, and only the keys are ever searched.
+    repeats = [field for field in _REPEATING if field in schema.names]
+    file = pq.ParquetWriter(
+        path,
+        schema,
+        compression=dict.fromkeys(repeats, "snappy"),
+        use_dictionary=[*repeats, *_DATES],
+        write_statistics=repeats[:2],
+        write_batch_size=2**14,
+        store_schema=False,
+    )
+    # Arrow's readers take their types from this entry. They are to see text, and not categories.
+    stated = {"ARROW:schema": base64.b64encode(plain_schema(schema).serialize())}
+    file.add_key_value_metadata((schema.metadata or {}) | stated)
+    return file
+
+
 def _append(file: pq.ParquetWriter, rows: pa.Table) -> None:
     file.write_table(rows)
     release_from_cache(file.where)
@@ -102,35 +148,27 @@ def write_tables(
 
     No file is replaced until all have been written, and the manifest is replaced last.
     """
-    from jaxrisk.evaluation.summary import summary_table
-
-    summary: list[dict[str, Any]] = []
     with contextlib.ExitStack() as stack, contextlib.ExitStack() as open_files:
 
         def temporary(name: str) -> Path:
             return stack.enter_context(written_atomically(path / name))
 
         def writer(name: str, schema: pa.Schema) -> pq.ParquetWriter:
-            # Forecasts neither repeat nor compress, and only the keys are ever searched.
-            repeats = [field for field in _REPEATING if field in schema.names]
-            options = {"use_dictionary": [*repeats, *_DATES], "write_statistics": repeats[:2]}
-            options["write_batch_size"] = 2**14  # type: ignore[assignment]
-            packing = dict.fromkeys(repeats, "snappy")
-            file = pq.ParquetWriter(temporary(name), schema, compression=packing, **options)
-            return open_files.enter_context(file)
+            return open_files.enter_context(_parquet_writer(temporary(name), schema))
 
         temporary(MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
-        writers: list[pq.ParquetWriter] = []
+        text = open_files.enter_context(
+            temporary("summary.csv").open("w", encoding="utf-8", newline="")
+        )
+        summary, writers = _Summary(text), list[pq.ParquetWriter]()
         with ThreadPoolExecutor(len(_STREAMED)) as threads:
             for *tables, statistics in rows:
                 writers = writers or list(map(writer, _STREAMED, (t.schema for t in tables)))
                 list(threads.map(_append, writers, tables))
-                summary += statistics
+                summary.extend(statistics)
+        summary.whole().to_parquet(temporary(SUMMARY_TABLE))
         open_files.close()
         for name, table in others().items():
             pq.write_table(table, temporary(name))
-        whole = summary_table(summary)
-        write_csv(whole, temporary("summary.csv"))
-        whole.to_parquet(temporary(SUMMARY_TABLE))
         for written in path.rglob(f".*{TEMPORARY_SUFFIX}"):
             flush_to_disk(written)

@@ -16,7 +16,7 @@ from jaxrisk.rolling.parts import Part
 from jaxrisk.rolling.plan import Block, Estimation
 from jaxrisk.rolling.programs import Task, forecast_steps
 from jaxrisk.rolling.stored_state import flattened
-from jaxrisk.runtime.batches import cast, take, to_host, where
+from jaxrisk.runtime.batches import cast, swapped, take, to_host, where
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.status import Status
 
@@ -112,9 +112,8 @@ class BlockRun:
             kept is not None,
         )
         held = self._data.weights(position, steps.numbers)
-        columns, later = to_host(
-            forecast_steps(task, steps.fitted, steps.windows, steps.rows, held, steps.live)
-        )
+        found = forecast_steps(task, steps.fitted, steps.windows, steps.rows, held, steps.live)
+        columns, later = swapped(to_host(found))
         if settings.crps and core.has_law(task.model):
             columns = scores.scored(columns)
         columns["status"] = np.maximum(columns["status"], steps.status[..., None])
@@ -139,6 +138,8 @@ class BlockRun:
 
 def _by_chain(pieces: list[np.ndarray]) -> np.ndarray:
     """Join arrays by step and chain into one in which each chain's steps lie together in memory."""
+    if len(pieces) == 1:  # mostly it is in that order already
+        return np.ascontiguousarray(pieces[0].swapaxes(0, 1))
     steps, (_, chains, *rest) = sum(map(len, pieces)), pieces[0].shape
     joined = np.empty((chains, steps, *rest), np.result_type(*pieces))
     return np.concatenate([piece.swapaxes(0, 1) for piece in pieces], axis=1, out=joined)

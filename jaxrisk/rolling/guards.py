@@ -1,5 +1,6 @@
 """Judge a backtest's raw forecasts, by the same checks as those of a single fit."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxrisk.risk.request import Request
 from jaxrisk.risk.training_dates import TrainingDates
 from jaxrisk.rolling.source import Source
 from jaxrisk.rolling.start import position_of
+from jaxrisk.segments import Segments
 from jaxrisk.status import Status
 
 Columns = dict[str, np.ndarray]
@@ -48,9 +50,41 @@ class Windows(NamedTuple):
         """How many of a series' first origins forecast a date before `start`."""
         return 0 if self.start is None else max(position_of(self.start, index) - self.window, 0)
 
-    def yardsticks(self, source: Source, position: int, by_asset: bool) -> Yardsticks:
-        returns, weights = source.returns.to_numpy(), list(source.positions.values())[position]
-        return judging.yardsticks(returns, weights, self.window, self.expanding, by_asset)
+
+class Joined:
+    """Some sources end to end, so that their rows are made together. A table is always alone.
+
+    Attributes:
+        days, origins, refits: Where each source's lie.
+        refit: For each origin, the refit that it forecasts from.
+        weights: Those of each position.
+    """
+
+    def __init__(self, sources: Sequence[Source], windows: Windows) -> None:
+        values, every = [source.returns.to_numpy() for source in sources], windows.refit_every
+        self.sources, self.windows = sources, windows
+        self.returns = np.concatenate(values) if len(values) > 1 else values[0]
+        self.weights = list(sources[0].positions.values())
+        self.days = Segments.of(values)
+        self.origins = Segments(self.days.sizes - windows.window + 1)
+        self.refits = Segments(-(-self.origins.sizes // every))
+        self.refit = self.origins.counting_from(self.refits.starts * every) // every
+        self._yardsticks: dict[tuple[int, bool], Yardsticks] = {}
+
+    def yardsticks(self, position: int, by_asset: bool) -> Yardsticks:
+        if (position, by_asset) not in self._yardsticks:
+            rule = (self.windows.window, self.windows.expanding, by_asset, self.days)
+            found = judging.yardsticks(self.returns, self.weights[position], *rule)
+            self._yardsticks[position, by_asset] = found
+        return self._yardsticks[position, by_asset]
+
+    def by_origin(self, values: np.ndarray) -> np.ndarray:
+        """Turn values by refit and day into values by origin."""
+        days, flat = values.shape[1], values.reshape(-1, *values.shape[2:])
+        if days == 1:
+            return flat
+        stretches = zip(self.refits.starts * days, self.origins.sizes, strict=True)
+        return np.concatenate([flat[start : start + size] for start, size in stretches])
 
 
 def forecast_key(model: int, position: int, column: str) -> str:
@@ -61,43 +95,39 @@ def under(arrays: Columns, prefix: str) -> Columns:
     return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
 
 
-def judged_forecasts(
-    results: Columns,
-    model: Forecaster,
-    source: Source,
-    position: int,
-    windows: Windows,
-    facts: Yardsticks | None = None,
-) -> Columns:
+def judged_forecasts(results: Columns, model: Forecaster, data: Joined, position: int) -> Columns:
     """The model's forecasts by origin, each with its final status.
 
     `standing` tells, for each origin, whose forecast it holds: its own, unless an earlier release
     repeated an older one.
     """
-    origins = len(source.returns) - windows.window + 1
     columns = {
-        name: values.reshape(-1, *values.shape[2:])[:origins]
+        name: data.by_origin(values)
         for name, values in under(results, forecast_key(model.number, position, "")).items()
         if not name.startswith("later/")
     }
-    refit, own = np.arange(origins) // windows.refit_every, columns["status"]
+    windows, refit, own = data.windows, data.refit, columns["status"]
     if "level_status" in results:
         levels = np.array(model.traits.levels)
         places = levels.searchsorted(windows.request.levels) % len(levels)
         own = np.maximum(own[:, None], results["level_status"][refit][:, places])[:, None]
-    returns, weights = source.returns.to_numpy(), list(source.positions.values())[position]
-    rule = (windows.request, windows.window, windows.expanding, facts)
-    found = judging.guarded(model.traits, columns | {"status": own}, returns, weights, *rule)
-    found["standing"] = np.arange(origins)
+    facts = data.yardsticks(position, model.traits.by_asset)
+    rule = (windows.request, windows.window, windows.expanding, facts, data.days)
+    held = data.weights[position]
+    found = judging.guarded(model.traits, columns | {"status": own}, data.returns, held, *rule)
+    found["standing"] = np.arange(len(refit))
     if results[JUDGED].any():
-        return _as_first_stored(found, columns, results[JUDGED][refit])
+        return _as_first_stored(found, columns, results[JUDGED][refit], data.origins)
     return found
 
 
-def _as_first_stored(found: Columns, raw: Columns, stored: np.ndarray) -> Columns:
+def _as_first_stored(
+    found: Columns, raw: Columns, stored: np.ndarray, origins: Segments
+) -> Columns:
     """Restore what runs of formats 1 and 2 recorded: the last good forecast, repeated."""
     usable = np.where(raw["status"] < Status.IMPLAUSIBLE, np.arange(len(stored)), -1)
-    standing = np.where(stored, np.maximum.accumulate(usable), found["standing"])
+    latest = np.concatenate([np.maximum.accumulate(usable[own]) for own in origins.slices])
+    standing = np.where(stored, latest, found["standing"])
     result = found | {"standing": standing}
     for name in found.keys() & {*judging.MEASURES, "contributions"}:
         result[name] = found[name].astype(float)

@@ -17,11 +17,13 @@ from jaxrisk.rolling.guards import JUDGED
 from jaxrisk.rolling.plan import Chain, Layout
 from jaxrisk.rolling.stored_state import Arrays, restored
 from jaxrisk.runtime.batches import take
+from jaxrisk.segments import Segments
 from jaxrisk.status import restored_codes, stored_codes
 
 _HEADER = ("chains", "seen", "first_step", "stop", "unfinished")
 # Parts on disk also stay in memory until their series' tables are made, up to this many bytes.
 _MOST_HELD_BYTES = 2**29
+_ROWS_WORTH_A_SLICE = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -235,41 +237,42 @@ class Parts:
             states.append(restored(take(part.restart, row), take(blank, 0)))
         return jax.tree.map(lambda *arrays: np.stack(arrays)[places.ravel()], *states)
 
-    def results(self, source: int, length: int) -> Arrays:
-        """Every array for one source, with a row for each refit."""
-        layout, entries, results = self._layout, self._entries(source), Arrays()
-        refits, days = (
-            layout.refits(length),
-            min(layout.settings.refit_every, layout.origins(length)),
-        )
+    def results(self, lengths: Mapping[int, int]) -> Arrays:
+        """Every array for the sources of these lengths, end to end, with a row for each refit."""
+        layout, results = self._layout, Arrays()
+        refits = Segments(np.array([layout.refits(length) for length in lengths.values()]))
+        days = min(layout.settings.refit_every, layout.origins(max(lengths.values())))
+        each = [self._entries(source) for source in lengths]
+        entries = _Entries(*np.concatenate(each, axis=1))
+        chain_starts = Segments.of(own.number for own in each).spread(refits.starts)
+        chain_starts += entries.number * layout.steps
         # Each chain's first record is written, then its second over that, and so on.
-        turns = np.arange(len(entries.number)) - entries.number.searchsorted(entries.number)
+        turns = np.arange(len(chain_starts)) - chain_starts.searchsorted(chain_starts)
         keys = turns * len(self._names) + entries.part
-        for key in sorted(set(keys.tolist())):
+        for key in np.unique(keys).tolist():
             own = _Entries(*np.compress(keys == key, entries, axis=1))
             arrays = self._load(own.part[0]).arrays
-            places, rows = _places(own, arrays["loglik"].shape[1], layout.steps)
+            targets = chain_starts[keys == key] + own.first_step
+            moves = _moves(targets, own.row * arrays["loglik"].shape[1], own.stop - own.first_step)
             for name, stored in arrays.items():
-                values = stored.reshape(stored.shape[0] * stored.shape[1], *stored.shape[2:])[rows]
+                values = stored.reshape(stored.shape[0] * stored.shape[1], *stored.shape[2:])
                 daily = name.startswith("forecast/") and "/later/" not in name
                 if name not in results:
                     shape = (days, *values.shape[2:]) if daily else values.shape[1:]
-                    results[name] = np.zeros((refits, *shape), values.dtype)
-                if daily:  # a block has no more days than its sweep's longest series had origins
-                    results[name][places, : values.shape[1]] = values[:, :days]
-                else:
-                    results[name][places] = values
+                    results[name] = np.zeros((refits.ends[-1], *shape), values.dtype)
+                # A block has no more days than its sweep's longest series had origins.
+                target = results[name][:, : values.shape[1]] if daily else results[name]
+                values = values[:, :days] if daily else values
+                for places, rows in moves:
+                    target[places] = values[rows]
         return results
 
 
-def _places(entries: _Entries, stored_steps: int, steps: int) -> tuple[Any, Any]:
-    """Where some entries of one part belong among their series' refits, and lie in the part."""
-    counts = entries.stop - entries.first_step
-    chain, step = np.nonzero(np.arange(stored_steps) < counts[:, None])
-    places = (entries.number * steps + entries.first_step)[chain] + step
-    rows = entries.row[chain] * stored_steps + step
-    return _as_slice(places), _as_slice(rows)
-
-
-def _as_slice(rising: np.ndarray) -> Any:
-    return slice(rising[0], rising[-1] + 1) if (np.diff(rising) == 1).all() else rising
+def _moves(targets: np.ndarray, sources: np.ndarray, counts: np.ndarray) -> list[tuple[Any, Any]]:
+    """Indices that copy so many rows from each source to its target; slices, if a few will do."""
+    joins = (np.diff(targets) == counts[:-1]) & (np.diff(sources) == counts[:-1])
+    firsts = np.flatnonzero(np.append(True, ~joins))
+    if len(firsts) > 1 + counts.sum() // _ROWS_WORTH_A_SLICE:
+        return [(Segments(counts).counting_from(targets), Segments(counts).counting_from(sources))]
+    runs = np.column_stack([targets[firsts], sources[firsts], np.add.reduceat(counts, firsts)])
+    return [(slice(a, a + size), slice(b, b + size)) for a, b, size in runs.tolist()]

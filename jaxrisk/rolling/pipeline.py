@@ -24,7 +24,7 @@ from jaxrisk.rolling.tables import Finished, Raw, Rules, members
 from jaxrisk.rolling.workers import Workers
 
 # Series are put together until they have this many rows, as each table has a fixed cost.
-_LEAST_ROWS = 40_000
+_LEAST_ROWS = 100_000
 
 
 def rules_of(work: Plan, summarised: bool) -> Rules:
@@ -38,8 +38,8 @@ def rules_of(work: Plan, summarised: bool) -> Rules:
         for trained in [getattr(estimation.layout.settings.method, "trained", None)]
         for number, model in enumerate(estimation.group.models)
     }
-    kinds = {source.returns.index.dtype: source.returns.index[:1] for source in work.sources}
-    first, *others = kinds.values()
+    kinds = {source.returns.index.dtype: source.returns.index for source in work.sources}
+    first, *others = (index[:1] for index in kinds.values())
     dates = pa.array(pd.Index(first.append(others))).type
     ordered = [models[name] for name in work.names]
     return Rules(
@@ -60,8 +60,8 @@ class Pipeline:
         self._sources, self._stores, self._sweep, self._rules = work.sources, stores, sweep, rules
         request = rules.windows.request
         each = len(request.horizons) * len(request.levels) * len(rules.models)
-        lengths = np.array([len(source.returns) for source in work.sources])
-        self._rows = (lengths - rules.windows.window + 1) * each
+        self._lengths = np.array([len(source.returns) for source in work.sources])
+        self._rows = (self._lengths - rules.windows.window + 1) * each
 
     def finished(self, hosts: Hosts, folder: Path | None) -> Iterator[Finished]:
         """Yield every series' rows on process 0. The other processes leave theirs in `folder`."""
@@ -97,16 +97,15 @@ class Pipeline:
     def _batches(self, sources: range) -> Iterator[range]:
         first, rows = sources.start, 0
         for source in sources:
-            rows += self._rows[source]
+            rows += max(self._rows[source], self._lengths[source])
             if rows >= _LEAST_ROWS or source == sources[-1]:
                 yield range(first, source + 1)
                 first, rows = source + 1, 0
 
-    def _raw(self, batch: range) -> list[Raw]:
-        return [
-            Raw(source, [parts.results(k, len(source.returns)) for parts in self._stores])
-            for k, source in zip(batch, self._sources[batch.start : batch.stop], strict=True)
-        ]
+    def _raw(self, batch: range) -> Raw:
+        lengths = {k: int(self._lengths[k]) for k in batch}
+        results = [parts.results(lengths) for parts in self._stores]
+        return Raw(self._sources[batch.start : batch.stop], results)
 
     def _finished(self, sources: range, rules: Rules) -> Iterator[Finished]:
         def finish(batch: range) -> Finished:

@@ -168,13 +168,18 @@ def usual_chain_lengths(platform: str, origins: int) -> tuple[int, int]:
     return int(np.clip(filling, ACCELERATOR_CHAINS[0], CPU_CHAINS[0])), scouted
 
 
-def rows_per_device(chains: int, steps: int, devices: int, lanes: int, model: Model) -> int:
-    """A power of two that holds the chains, up to four for each lane, which then idles less."""
+def rows_per_device(chains: int, estimation: "Estimation", devices: int, lanes: int) -> int:
+    """A power of two that holds the chains, up to four for each lane, which then idles less.
+
+    A light estimation gets more, as the host's work for each block would otherwise be half of it.
+    """
+    model, steps = estimation.group.first_stage, estimation.layout.steps
+    for_each_lane = 16 if lanes == CPU_LANES and estimation.is_light else 4
     needed = 1 << (math.ceil(chains / devices) - 1).bit_length()
     each = max(model.search.starts, 8) * max(ParameterSpace(model).size, 1) ** 2
     most = min(1 << max((_MOST_MEMORY_ENTRIES // each).bit_length() - 1, 8), _MOST_ROWS)
     most = min(most, 1 << max((_MOST_REFITS // steps).bit_length() - 1, 8))
-    return min(max(needed, min(lanes, CPU_LANES)), 4 * lanes, most)
+    return min(max(needed, min(lanes, CPU_LANES)), for_each_lane * lanes, most)
 
 
 def blocks(
@@ -215,6 +220,14 @@ class Estimation:
     @property
     def is_pooled(self) -> bool:
         return isinstance(self.layout.settings.method, Pooled)
+
+    @property
+    def is_light(self) -> bool:
+        """Whether it has nothing to search for or simulate, so a window takes microseconds."""
+        model, settings = self.group.first_stage, self.layout.settings
+        heavy = core.has_assets(model) or settings.request.longer_horizons or settings.crps
+        staged = any(type(each) is not type(model) for each in self.group.models)
+        return not (heavy or staged or settings.refit_every > 1 or ParameterSpace(model).size)
 
     @functools.cached_property
     def days(self) -> int:

@@ -18,7 +18,7 @@ from jaxrisk.risk.contributions import contributions
 from jaxrisk.risk.measures import Measures, multi_day_risk, one_day_risk, predictive_law
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling import scores
-from jaxrisk.runtime.batches import map_live, map_steps
+from jaxrisk.runtime.batches import map_live, map_steps, swapped
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.window import Window
@@ -50,12 +50,16 @@ def forecast_steps(
     weights: Float[Array, "step row day asset"] | None,
     live: Bool[Array, "step row day"],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """`forecast_rows` at each step that has a live row, in one call from the host."""
+    """`forecast_rows` at each step that has a live row, in one call from the host.
+
+    The results are by row and then step, the order in which the host keeps them.
+    """
 
     def one_step(first_day: Array, fitted: Model, *rest: Any) -> Any:
         return forecast_rows(dataclasses.replace(task, first_day=first_day), fitted, sliding, *rest)
 
-    return map_steps(one_step, (task.first_day, fitted, rows, weights, live), live.any(axis=(1, 2)))
+    items = (task.first_day, fitted, rows, weights, live)
+    return swapped(map_steps(one_step, items, live.any(axis=(1, 2))))
 
 
 def forecast_rows(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrisk.atomic import written_atomically
+from jaxrisk.atomic import release_from_cache, written_atomically
 from jaxrisk.inference.frozen import Frozen
 from jaxrisk.inference.results.sample import input_arrays
 from jaxrisk.models import core
@@ -145,13 +145,15 @@ def describe_run(work: Plan, devices: Devices, hosts: int) -> dict[str, Any]:
 def write_data(path: Path, sources: Sequence[Source]) -> None:
     """Keep the data that the parts come from, to tell rounding from a correction later."""
     with written_atomically(path / _DATA) as temporary, zipfile.ZipFile(temporary, "w") as file:
-        for source in sources:
+        for number, source in enumerate(sources, 1):
             arrays = {"dates": dates_of(source)} | arrays_of(source)
             # One record holds them all, under names that JSON has made plain.
             fields = [(json.dumps(name), a.dtype, a.shape[1:]) for name, a in arrays.items()]
             rows = np.rec.fromarrays(list(arrays.values()), np.dtype(fields))
             with file.open(f"{_member(source.name)}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, rows.view(np.ndarray), allow_pickle=False)
+            if not number % 32:
+                release_from_cache(temporary)
 
 
 class StoredData:

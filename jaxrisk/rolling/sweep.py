@@ -6,7 +6,7 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, Self
 
@@ -59,7 +59,10 @@ class Sweep:
         devices: Devices,
         hosts: Hosts,
         progress: bool | None,
+        recorded: Callable[[], object] = list,
     ) -> None:
+        """`recorded` returns once the run's data is on disk. No result is saved before that."""
+        self._recorded = recorded
         self._estimations, self._stores, self._devices = estimations, stores, devices
         self._lengths = np.array([len(source.returns) for source in estimations[0].sources])
         self._dtype, self._form = estimations[0].layout.settings.dtype, forms.wanted_form()
@@ -157,7 +160,7 @@ class Sweep:
             rows = min(rows, 1 << ((len(pending) - 1) // count).bit_length())
         if not rows:
             lanes = _workload(estimation, layout.settings.window, 1, self._devices).lanes(model)
-            rows = rows_per_device(len(pending), layout.steps, count, lanes, model)
+            rows = rows_per_device(len(pending), estimation, count, lanes)
         found = list(blocks(pending, layout, rows, count))
         own = found if by_series else found[hosts.index :: hosts.count]
         return [_Assignment(number, block, self._devices.most_lanes) for block in own]
@@ -271,6 +274,7 @@ class Sweep:
 
     def _save(self, run: BlockRun, parts: Parts, block: Block) -> None:
         if (part := run.part()) is not None:
+            self._recorded()
             parts.add(part)
             if run.finished:
                 self._count(block.chains[:, 0], -1)

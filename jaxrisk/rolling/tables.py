@@ -14,11 +14,13 @@ from jaxrisk.data.series.frequency import extended_index
 from jaxrisk.evaluation.summary import NUMBERS, Backtest, crps_columns, summarise, summary_rows
 from jaxrisk.risk.compounding import compounded
 from jaxrisk.risk.judging import MEASURES, Traits
+from jaxrisk.rolling.columns import Rows, plain
 from jaxrisk.rolling.combining.rows import combined
 from jaxrisk.rolling.combining.scores import PanelScores
 from jaxrisk.rolling.guards import (
     Columns,
     Forecaster,
+    Joined,
     Windows,
     fit_statuses,
     forecast_key,
@@ -27,12 +29,13 @@ from jaxrisk.rolling.guards import (
 )
 from jaxrisk.rolling.recipe import RECOMMENDED, Recipe, blended, shown_names
 from jaxrisk.rolling.source import Source
+from jaxrisk.segments import Segments
 from jaxrisk.status import Status
 
 # A member of `recommended` with more parameters than this is a network, whose weights say nothing.
 _MOST_SHOWN = 50
 _PREDICTIVE = ("mean", "volatility")
-_STATUSES = pa.array([status.name.lower() for status in Status])
+_PARAMETER = "parameters/"
 
 
 class Rules(NamedTuple):
@@ -62,9 +65,9 @@ class Rules(NamedTuple):
 
 
 class Raw(NamedTuple):
-    """One series, and what each estimation computed for it, with a row for each refit."""
+    """Some series, and what each estimation computed for them, with a row for each refit."""
 
-    source: Source
+    sources: Sequence[Source]
     results: Sequence[Columns]
 
 
@@ -74,14 +77,14 @@ class Finished(NamedTuple):
     summary: list[dict[str, Any]]
 
 
-def finished(rules: Rules, series: Sequence[Raw]) -> Finished:
+def finished(rules: Rules, series: Raw) -> Finished:
     """The rows of these series. They depend on no other series, unless through `rules.panel`."""
-    batch = _batch(rules, series)
+    batch, side = _Batch(rules, series), rules.windows.request.side
+    forecasts, backtests = batch.forecasts()
     if not rules.combine:
-        summary = summary_rows(batch.backtests, rules.windows.request.side)
-        return Finished(batch.forecast_table(), batch.fit_table(), summary)
-    pieces, side = [], rules.windows.request.side
-    for rows in _by_series(batch):
+        return Finished(forecasts, batch.fits(), summary_rows(backtests, side))
+    pieces, forecasts = [], plain(forecasts)
+    for rows in _by_series(forecasts):
         each = len(rows) // len(rules.shown)
         pieces.append(rows[np.concatenate([_forecastable(model, each) for model in rules.shown])])
         pieces += [
@@ -91,25 +94,24 @@ def finished(rules: Rules, series: Sequence[Raw]) -> Finished:
     if rules.windows.start is not None:  # the combinations have learnt from the earlier days too
         firsts = {
             name: index[rules.windows.window - 1 + rules.windows.skipped(index)]
-            for source, _ in series
+            for source in series.sources
             for index in [source.returns.index]
             for name in source.positions
         }
         table = table[table["origin"] >= table["series"].map(firsts)]
     if rules.summarised:
         summary = summarise(table, side=side).to_dict("records")
-    schema = batch.forecast_table().schema
-    forecasts = pa.Table.from_pandas(table, schema, preserve_index=False, nthreads=1)
-    return Finished(forecasts.replace_schema_metadata(), batch.fit_table(), summary)  # type: ignore[arg-type]
+    forecasts = pa.Table.from_pandas(table, forecasts.schema, preserve_index=False, nthreads=1)
+    return Finished(forecasts.replace_schema_metadata(), batch.fits(), summary)  # type: ignore[arg-type]
 
 
-def members(rules: Rules, series: Sequence[Raw]) -> Iterator[pd.DataFrame]:
+def members(rules: Rules, series: Raw) -> Iterator[pd.DataFrame]:
     """For each series, the rows that its combinations are made from."""
-    return _by_series(_batch(rules, series))
+    return _by_series(plain(_Batch(rules, series).forecasts()[0]))
 
 
-def _by_series(batch: "_Batch") -> Iterator[pd.DataFrame]:
-    return (rows for _, rows in batch.forecast_table().to_pandas().groupby("series", sort=False))
+def _by_series(forecasts: pa.Table) -> Iterator[pd.DataFrame]:
+    return (rows for _, rows in forecasts.to_pandas().groupby("series", sort=False))
 
 
 def _forecastable(model: Forecaster, rows: int) -> np.ndarray:
@@ -117,162 +119,137 @@ def _forecastable(model: Forecaster, rows: int) -> np.ndarray:
     return np.ones(rows, bool) if offered is None else np.resize(offered.ravel(), rows)
 
 
-def _batch(rules: Rules, series: Sequence[Raw]) -> "_Batch":
-    batch, windows = _Batch(rules), rules.windows
-    for source, results in series:
-        calendar, first_date = batch.calendar(source.returns.index)
-        skipped = windows.skipped(source.returns.index)
-        for position, (name, weights) in enumerate(source.positions.items()):
-            frame = _frame(source, weights, windows, first_date)
-            kinds = {model.traits.by_asset for model in rules.models}
-            facts = {kind: windows.yardsticks(source, position, kind) for kind in kinds}
-            forecasts = {}
-            for model in rules.models:
-                own = (results[model.estimation], model, source, position, windows)
-                rows = _forecast_rows(frame, judged_forecasts(*own, facts[model.traits.by_asset]))
-                if model.trained is not None:
-                    seen = rows["origin"] + 1 < first_date + model.trained.seen(source.returns)
-                    rows["status"] = np.where(seen, Status.IN_SAMPLE, rows["status"])
-                forecasts[model.name] = rows
-            if rules.recipe:
-                zeros = {model.name: model.traits.allows_zeros for model in rules.models}
-                names = rules.recipe.names
-                forecasts[RECOMMENDED] = blended(
-                    [forecasts[k] for k in names], rules.recipe.weights, [zeros[k] for k in names]
-                )
-            first = (
-                0
-                if rules.combine
-                else skipped * len(windows.request.horizons) * len(windows.request.levels)
-            )
-            for model in rules.shown:
-                rows = {column: values[first:] for column, values in forecasts[model.name].items()}
-                if rules.summarised and not rules.combine:
-                    batch.backtests += _backtests(name, model, rows, calendar[skipped:], windows)
-                batch.add_forecasts(name, model, rows)
-        origins = np.arange(windows.window - 1, len(source.returns), windows.refit_every)
-        of_windows = facts[False].status[:: windows.refit_every] if weights is None else 0
-        for model in rules.models:
-            found = results[model.estimation]
-            fit = {
-                "origin": first_date + origins,
-                "loglik": found["loglik"].astype(float),
-                "status": fit_statuses(found, model, of_windows),
-                "evaluations": found["evaluations"].astype(np.int64),
-            }
-            estimates = dict(zip(model.parameters, found["parameters"].T, strict=True))
-            if rules.recipe and model.name in rules.recipe.names and len(estimates) > _MOST_SHOWN:
-                estimates = {}
-            later = under(found, forecast_key(model.number, 0, "later/"))
-            batch.add_fits(source.name, model, fit, estimates | later)
-    return batch
-
-
-def _backtests(
-    series: str, model: Forecaster, rows: Columns, calendar: pd.Index, windows: Windows
-) -> Iterator[Backtest]:
-    each = len(windows.request.horizons) * len(windows.request.levels)
-    dates = calendar.to_numpy() if isinstance(calendar.dtype, np.dtype) else calendar
-    columns, status = {k: rows[k] for k in (*NUMBERS, *crps_columns(rows))}, rows["status"]
-    columns["flagged"] = status != Status.OK
-    if (status == Status.IN_SAMPLE).any():
-        columns["flagged"] &= status != Status.IN_SAMPLE
-        columns["realized"] = np.where(status == Status.IN_SAMPLE, np.nan, rows["realized"])
-    for place in np.flatnonzero(_forecastable(model, each)).tolist():
-        horizon, level = int(rows["horizon"][place]), float(rows["level"][place])
-        first = windows.window - 1 + horizon
-        days: dict[str, Any] = {name: values[place::each] for name, values in columns.items()}
-        days["date"] = dates[first : first + len(days["var"])]
-        keys = {"series": series, "model": model.name, "horizon": horizon, "level": level}
-        yield Backtest(keys, days, slice(None))
-
-
 class _Batch:
-    """The rows of some series. Until the end, their names, dates and statuses are numbers."""
+    """Makes the rows of some series together. Until the end, a date is a place in `_dates`."""
 
-    def __init__(self, rules: Rules) -> None:
-        self.backtests: list[Backtest] = []
-        self._rules, self._dates = rules, 0
-        self._calendars: list[pd.Index] = []
-        self._last_index: pd.Index | None = None
-        self._forecasts: list[tuple[str, str, Columns]] = []
-        self._fits: list[tuple[str, str, Columns]] = []
-        self._parameters: list[Columns] = []
+    def __init__(self, rules: Rules, series: Raw) -> None:
+        self._rules, self._results = rules, series.results
+        self._data, request = Joined(series.sources, rules.windows), rules.windows.request
+        # Each series' dates and those ahead. Like series share them.
+        calendars, kinds, last = list[pd.Index](), [], None
+        for index in (source.returns.index for source in series.sources):
+            if last is None or len(index) != len(last) or not index.equals(last):
+                calendars.append(extended_index(last := index, request.horizons[-1]))
+            kinds.append(len(calendars) - 1)
+        dates = calendars[0].append(calendars[1:])
+        self._labels = dates.to_numpy() if isinstance(dates.dtype, np.dtype) else dates
+        self._dates = pa.array(dates).cast(rules.dates)
+        self._first_dates = Segments.of(calendars).starts[kinds]
+        self._first_origins = self._first_dates + rules.windows.window - 1
 
-    def calendar(self, index: pd.Index) -> tuple[pd.Index, int]:
-        """A series' dates and those ahead, and the number of its first. Like series share them."""
-        if self._last_index is None or not index.equals(self._last_index):
-            self._calendars.append(extended_index(index, self._rules.windows.request.horizons[-1]))
-            self._last_index, self._dates = index, self._dates + len(self._calendars[-1])
-        return self._calendars[-1], self._dates - len(self._calendars[-1])
+    def forecasts(self) -> tuple[pa.Table, list[Backtest]]:
+        """The table of forecasts, and its backtests if they are wanted."""
+        rules, origins, table, backtests = self._rules, self._data.origins, Rows(), list[Backtest]()
+        for position in range(len(self._data.weights)):
+            found = self._by_model(position)
+            tested = {k: _tested(rows) for k, rows in found.items() if rules.summarised}
+            for source, own, first in zip(
+                self._data.sources, origins.slices, self._first_origins, strict=True
+            ):
+                name = list(source.positions)[position]
+                skipped = 0 if rules.combine else rules.windows.skipped(source.returns.index)
+                for model, rows in found.items():
+                    each = len(rows["origin"]) // int(origins.ends[-1])
+                    start, stop = (own.start + skipped) * each, own.stop * each
+                    table.add(name, model, rows, slice(start, stop))
+                    for place in range(each) if rules.summarised and not rules.combine else ():
+                        horizon, level = rows["horizon"][place].item(), rows["level"][place].item()
+                        keys = {"series": name, "model": model, "horizon": horizon, "level": level}
+                        dates = self._labels[first + horizon :][skipped : own.stop - own.start]
+                        days = slice(start + place, stop, each)
+                        backtests.append(Backtest(keys, tested[model], days, dates))
+        meanings = dict.fromkeys(("origin", "date"), self._dates)
+        if rules.recipe:
+            meanings["members"] = pa.array(rules.recipe.choices())
+        return table.table(meanings), backtests
 
-    def add_forecasts(self, series: str, model: Forecaster, rows: Columns) -> None:
-        # A combination needs the same rows of every model, so it drops the empty ones itself.
-        if model.traits.forecastable is not None and not self._rules.combine:
-            kept = _forecastable(model, len(rows["origin"]))
-            rows = {name: values[kept] for name, values in rows.items()}
-        self._forecasts.append((series, model.name, rows))
+    def _by_model(self, position: int) -> dict[str, Columns]:
+        """The rows of each model that is shown, for all the series."""
+        rules, data, found = self._rules, self._data, {}
+        frame = self._frame(position)
+        for model in rules.models:
+            judged = judged_forecasts(self._results[model.estimation], model, data, position)
+            rows = found[model.name] = _forecast_rows(frame, judged)
+            if model.trained is not None:
+                seen = self._first_dates + [model.trained.seen(s.returns) for s in data.sources]
+                seen = data.origins.spread(seen).repeat(judged["status"][0].size)
+                rows["status"] = np.where(
+                    rows["origin"] + 1 < seen, Status.IN_SAMPLE, rows["status"]
+                )
+        if rules.recipe:
+            zeros = {model.name: model.traits.allows_zeros for model in rules.models}
+            names = rules.recipe.names
+            found[RECOMMENDED] = blended(
+                [found[k] for k in names], rules.recipe.weights, [zeros[k] for k in names]
+            )
+        for model in rules.shown:
+            # A combination needs the same rows of every model, so it drops the empty ones itself.
+            if model.traits.forecastable is not None and not rules.combine:
+                kept = _forecastable(model, len(frame["origin"]))
+                found[model.name] = {k: values[kept] for k, values in found[model.name].items()}
+        return {model.name: found[model.name] for model in rules.shown}
 
-    def add_fits(self, series: str, model: Forecaster, rows: Columns, values: Columns) -> None:
-        self._fits.append((series, model.name, rows))
-        self._parameters.append(values)
+    def _frame(self, position: int) -> Columns:
+        """What every model's rows have in common. They run by origin, then horizon, then level."""
+        data, (request, window, *_) = self._data, self._rules.windows
+        horizons, levels = np.array(request.horizons), np.array(request.levels)
+        rule = (data.weights[position], window, request.horizons, request.compound)
+        outcomes = np.concatenate([realized(data.returns[own], *rule) for own in data.days.slices])
+        origin = data.origins.counting_from(self._first_origins).repeat(len(horizons) * len(levels))
+        horizon = np.tile(horizons.repeat(len(levels)), len(outcomes))
+        return {
+            "origin": origin,
+            "date": origin + horizon,
+            "horizon": horizon,
+            "level": np.tile(levels, outcomes.size),
+            "realized": outcomes.repeat(len(levels)),
+        }
 
-    def forecast_table(self) -> pa.Table:
-        return self._table(self._forecasts)
-
-    def fit_table(self) -> pa.Table:
+    def fits(self) -> pa.Table:
         """Build the table of fits.
 
         `parameters` has a field for each parameter of any model, null where a row has none.
         """
-        table = self._table(self._fits)
-        values = _stacked(self._parameters, [len(rows["origin"]) for *_, rows in self._fits])
-        fields = [_nullable(column.astype(float)) for column in values.values()]
-        struct = (
-            pa.StructArray.from_arrays(fields, list(values)) if fields else pa.nulls(len(table))
-        )
-        return table.append_column("parameters", struct)
+        found, rows = {model.name: self._fits_of(model) for model in self._rules.models}, Rows()
+        for source, own in zip(self._data.sources, self._data.refits.slices, strict=True):
+            for model, columns in found.items():
+                rows.add(source.name, model, columns, own)
+        table = rows.table({"origin": self._dates})
+        names = [name for name in table.column_names if name.startswith(_PARAMETER)]
+        fields = {name.removeprefix(_PARAMETER): table[name].chunk(0) for name in names}
+        struct = pa.nulls(len(table))
+        if fields:
+            struct = pa.StructArray.from_arrays(list(fields.values()), list(fields))
+        return table.drop_columns(names).append_column("parameters", struct)
 
-    def _table(self, pieces: list[tuple[str, str, Columns]]) -> pa.Table:
-        series, models, rows = zip(*pieces, strict=True)
-        lengths = [len(each["origin"]) for each in rows]
-        dates = pa.concat_arrays(
-            [pa.array(days).cast(self._rules.dates) for days in self._calendars]
-        )
-        meanings = {"origin": dates, "date": dates, "status": _STATUSES}
-        columns = {"series": _repeated(series, lengths), "model": _repeated(models, lengths)}
-        for name, values in _stacked(rows, lengths).items():
-            if name == "members" and self._rules.recipe:
-                meanings[name] = pa.array(self._rules.recipe.choices())
-                values = np.nan_to_num(values).astype(int)
-            columns[name] = meanings[name].take(values) if name in meanings else _nullable(values)
-        return pa.table(columns)
-
-
-def _repeated(names: Sequence[str], lengths: Sequence[int]) -> pa.Array:
-    """Each name, so many times. This is several times as fast as Arrow's `take`."""
-    return pa.concat_arrays(list(map(pa.repeat, names, lengths)))
-
-
-def _nullable(values: np.ndarray) -> pa.Array:
-    """The values, with null for NaN. This is several times as fast as Arrow's own conversion."""
-    if values.dtype.kind != "f" or not (missing := np.isnan(values)).any():
-        return pa.array(values)
-    buffers = [pa.py_buffer(np.packbits(~missing, bitorder="little")), pa.py_buffer(values)]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
-
-
-def _stacked(pieces: Sequence[Columns], lengths: Sequence[int]) -> Columns:
-    """Stack the pieces one under another, with NaN where a piece lacks a column."""
-    return {
-        name: np.concatenate(
-            [
-                rows[name] if name in rows else np.full(length, np.nan)
-                for rows, length in zip(pieces, lengths, strict=True)
+    def _fits_of(self, model: Forecaster) -> Columns:
+        data, found, recipe = self._data, self._results[model.estimation], self._rules.recipe
+        days = data.refits.counting_from(0) * data.windows.refit_every
+        of_windows: Any = 0
+        if data.weights[0] is None:
+            of_windows = data.yardsticks(0, False).status[
+                data.refits.spread(data.origins.starts) + days
             ]
-        )
-        for name in dict.fromkeys(name for rows in pieces for name in rows)
-    }
+        estimates = dict(zip(model.parameters, found["parameters"].T, strict=True))
+        if recipe and model.name in recipe.names and len(estimates) > _MOST_SHOWN:
+            estimates = {}
+        estimates |= under(found, forecast_key(model.number, 0, "later/"))
+        return {
+            "origin": data.refits.spread(self._first_origins) + days,
+            "loglik": found["loglik"].astype(float, copy=False),
+            "status": fit_statuses(found, model, of_windows),
+            "evaluations": found["evaluations"].astype(np.int64),
+        } | {_PARAMETER + name: values.astype(float) for name, values in estimates.items()}
+
+
+def _tested(rows: Columns) -> Columns:
+    """What the backtests read. A frozen fit's forecasts of its training dates have no outcome."""
+    columns = {name: rows[name] for name in (*NUMBERS, *crps_columns(rows))}
+    columns["flagged"] = rows["status"] != Status.OK
+    if (seen := rows["status"] == Status.IN_SAMPLE).any():
+        columns["flagged"] &= ~seen
+        columns["realized"] = np.where(seen, np.nan, rows["realized"])
+    return columns
 
 
 def realized(
@@ -285,45 +262,35 @@ def realized(
     """By origin and horizon, the return that followed; NaN where it is not yet known."""
     if weights is not None:
         returns = np.nan_to_num(returns)  # an asset without a return on a date earns nothing
-    origins = np.arange(window - 1, len(returns))
-    padded = np.concatenate([returns, np.full((horizons[-1], *returns.shape[1:]), np.nan)])
-    total, found = np.zeros_like(returns[origins]), []
+    origins, unknown = (
+        len(returns) - window + 1,
+        np.full((horizons[-1], *returns.shape[1:]), np.nan),
+    )
+    following, total = np.concatenate([returns[window:], unknown]), 0.0
+    found = np.empty((origins, len(horizons)))
     for day in range(1, horizons[-1] + 1):
-        total = total + padded[origins + day]
+        total = total + following[day - 1 : day - 1 + origins]
         if day in horizons:
             earned = compounded(total, compound)
-            found.append(earned if weights is None else (earned * weights[origins]).sum(axis=1))
-    return np.stack(found, 1)
-
-
-def _frame(
-    source: Source, weights: np.ndarray | None, windows: Windows, first_date: int
-) -> Columns:
-    """What every model's rows have in common. They run by origin, then horizon, then level."""
-    request, origins = windows.request, np.arange(windows.window - 1, len(source.returns))
-    horizons, levels = np.array(request.horizons), np.array(request.levels)
-    returns = source.returns.to_numpy()
-    outcomes = realized(returns, weights, windows.window, request.horizons, request.compound)
-    origin = (first_date + origins).repeat(len(horizons) * len(levels))
-    horizon = np.tile(horizons.repeat(len(levels)), len(origins))
-    return {
-        "origin": origin,
-        "date": origin + horizon,
-        "horizon": horizon,
-        "level": np.tile(levels, len(origins) * len(horizons)),
-        "realized": outcomes.repeat(len(levels)),
-    }
+            if weights is not None:
+                earned = (earned * weights[window - 1 :]).sum(axis=1)
+            found[:, horizons.index(day)] = earned
+    return found
 
 
 def _forecast_rows(frame: Columns, daily: Columns) -> Columns:
     status, each = daily["status"].ravel(), daily["status"][0].size
-    own = (frame["horizon"] == 1) & (status < Status.IMPLAUSIBLE)
+    unknown = (frame["horizon"] > 1) | (status >= Status.IMPLAUSIBLE)
+    unscored = unknown | np.isnan(frame["realized"])
 
     def about_tomorrow(name: str) -> np.ndarray:
-        known = own if name in _PREDICTIVE else own & ~np.isnan(frame["realized"])
-        return np.where(known, daily[name].astype(float).repeat(each), np.nan)
+        values = daily[name].astype(float, copy=False).repeat(each)
+        values[unknown if name in _PREDICTIVE else unscored] = np.nan
+        return values
 
-    risk = {name: daily[name].astype(float).ravel() for name in MEASURES if name in daily}
+    risk = {
+        name: daily[name].astype(float, copy=False).ravel() for name in MEASURES if name in daily
+    }
     scores = sorted(name for name in daily if name.startswith("crps"))
     return (
         {name: frame[name] for name in ("origin", "date", "horizon", "level")}

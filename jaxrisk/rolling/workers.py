@@ -14,7 +14,6 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import IO, Any, Self
 
@@ -23,8 +22,10 @@ import pyarrow as pa
 from jaxrisk.rolling.tables import Finished, Raw, Rules, finished
 
 _MOST_PROCESSES = 16
+# The parent's own threads keep so many cores busy.
+_OWN_CORES = 2
 # A process takes about as long to start as this many rows take to finish.
-_ROWS_WORTH_A_PROCESS = 300_000
+_ROWS_WORTH_A_PROCESS = 1_000_000
 # A process holds its next task while it works, so that it never waits for its parent.
 _TASKS_EACH = 2
 # With fewer processes than this, their parent helps whenever its devices can spare it.
@@ -74,8 +75,8 @@ class Workers:
     """
 
     def __init__(self, rules: Rules, rows: int) -> None:
-        wanted = min(cores() - 1, _MOST_PROCESSES, rows // _ROWS_WORTH_A_PROCESS)
-        self._rules, self._wanted = rules, wanted * rules.summarised
+        wanted = min(cores() - _OWN_CORES, _MOST_PROCESSES, rows // _ROWS_WORTH_A_PROCESS)
+        self._rules, self._wanted = rules, max(wanted, 0) * rules.summarised
         self._helping = threading.Semaphore(self._wanted < _ENOUGH_PROCESSES)
         self.count = _TASKS_EACH * self._wanted + 1
         self._processes: list[_Process] = []
@@ -98,7 +99,7 @@ class Workers:
         for process in self._processes:
             process.close()
 
-    def finish(self, series: Sequence[Raw], may_help: bool) -> Finished:
+    def finish(self, series: Raw, may_help: bool) -> Finished:
         """Make these series' rows on an idle worker; or here, if none is idle and `may_help`."""
         if may_help and self._idle.empty() and self._helping.acquire(blocking=False):
             try:

@@ -41,7 +41,7 @@ def test_rows_made_in_threads_equal_the_summary(normal_forecasts):
         key, days = dict(zip(KEYS, group[0], strict=True)), group[1]
         arrays = {name: days[name].to_numpy() for name in days.columns.difference(KEYS)}
         arrays["flagged"] = arrays.pop("status") != "ok"
-        return summary_rows([Backtest(key, arrays, slice(None))])[0]
+        return summary_rows([Backtest(key, arrays, slice(None), arrays.pop("date"))])[0]
 
     with ThreadPoolExecutor(4) as threads:
         rows = threads.map(row, table.groupby(KEYS, sort=False))

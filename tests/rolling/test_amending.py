@@ -70,6 +70,7 @@ def test_a_correction_keeps_the_forecasts_that_it_replaces(panel, refits, tmp_pa
 def use_a_worker(monkeypatch):
     monkeypatch.setattr(pipeline, "_LEAST_ROWS", 1)
     monkeypatch.setattr(workers, "_ROWS_WORTH_A_PROCESS", 50)
+    monkeypatch.setattr(workers, "_OWN_CORES", 1)
     monkeypatch.setattr(workers, "_ENOUGH_PROCESSES", 1)
     monkeypatch.setattr(workers, "cores", lambda: 2)
 
@@ -101,8 +102,8 @@ def test_the_devices_keep_only_a_little_ahead_of_the_tables(sp500, refits, tmp_p
         save(self, run, parts, block)
 
     def slowly(rules, series):
-        time.sleep(0.3 * (series[0].source.name == "0"))
-        ahead.append(saved[-1].chains[0, 0] - int(series[0].source.name))
+        time.sleep(0.3 * (series.sources[0].name == "0"))
+        ahead.append(saved[-1].chains[0, 0] - int(series.sources[0].name))
         return finish(rules, series)
 
     ahead = []

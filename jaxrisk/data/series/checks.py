@@ -205,7 +205,7 @@ def _finite(series: pd.Series) -> pd.Series:
 
 
 def check_varies(series: pd.Series) -> None:
-    if len(series) and (series.to_numpy() == series.iloc[0]).all():
+    if len(series) and ((values := series.to_numpy()) == values[0]).all():
         raise InputError(
             f"{series.name} is constant (every return is {series.iloc[0]:g}), so it has no "
             "variance to model"

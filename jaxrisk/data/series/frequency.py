@@ -1,5 +1,6 @@
 """The calendar that a series keeps: its next dates, and how many of its periods make a year."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,10 @@ _RECENT = 60
 def extended_index(index: pd.Index, steps: int) -> pd.Index:
     """`index` and `steps` dates after it. Those are a guess: holidays are not known."""
     if isinstance(index, pd.DatetimeIndex):
-        following = _next_dates(index, steps).as_unit(index.unit)
         if index.tz is None:  # `append` takes several times as long
-            return pd.DatetimeIndex(np.concatenate([index.to_numpy(), following.to_numpy()]))
-        return index.append(following)
+            known, ahead = index.values, _next_dates(index, steps).values
+            return pd.DatetimeIndex(np.concatenate([known, ahead], dtype=known.dtype), copy=False)
+        return index.append(_next_dates(index, steps).as_unit(index.unit))
     if len(index) > 1 and (dates := spelt_dates(index)) is not None:
         following = _next_dates(dates, steps).strftime(SPELT_DATES[len(str(index[-1]))])
         return index.append(following.astype(index.dtype))
@@ -46,19 +47,29 @@ def periods_per_year(index: pd.Index) -> float:
 
 def _next_dates(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
     local = local_times(index)
-    recent, ahead = local[-_RECENT:], np.arange(1, steps + 1)
-    spacing = np.median(np.diff(recent)) if len(recent) > 1 else _DAY
-    days = recent.astype("M8[D]")
-    if spacing <= 20 * _HOUR:
+    spacing, dates = _after_recent_dates(local[-_RECENT:].tobytes(), local.dtype, steps)
+    if dates is None:
         following = _next_in_sessions(local[local > local[-1] - 5 * _WEEK], spacing, steps)
         if following is None:
-            return index[[-1] * steps] + spacing * ahead
-    else:
-        following = _next_days(days, spacing / _DAY, ahead) + (recent[-1] - days[-1])
-    dates = pd.DatetimeIndex(following)
+            return index[[-1] * steps] + spacing * np.arange(1, steps + 1)
+        dates = pd.DatetimeIndex(following)
     if index.tz is None:
         return dates
     return dates.tz_localize(index.tz, np.zeros(steps, bool), "shift_forward")
+
+
+@functools.lru_cache(32)  # most of a sweep's series end on the same dates
+def _after_recent_dates(
+    content: bytes, kind: np.dtype, steps: int
+) -> tuple[Any, pd.DatetimeIndex | None]:
+    """The spacing of these dates, and the next ones unless they are intraday."""
+    recent = np.frombuffer(content, kind)
+    spacing = np.median(np.diff(recent)) if len(recent) > 1 else _DAY
+    if spacing <= 20 * _HOUR:
+        return spacing, None
+    days, ahead = recent.astype("M8[D]"), np.arange(1, steps + 1)
+    following = _next_days(days, spacing / _DAY, ahead) + (recent[-1] - days[-1])
+    return spacing, pd.DatetimeIndex(following)
 
 
 def _next_days(days: np.ndarray, spacing: float, ahead: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def typical_sizes(sizes: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     Large moves cluster in a crisis, so the nearby days count where they moved more.
     """
     typical = np.full(len(sizes), _median(sizes[sizes > 0]))
-    padded = np.pad(sizes, _NEARBY, constant_values=np.nan)
+    padded = np.concatenate([margin := np.full(_NEARBY, np.nan), sizes, margin])
     nearby = np.sort(padded[np.flatnonzero(wanted)[:, None] + np.arange(2 * _NEARBY + 1)])
     rank = 0.7 * np.maximum((~np.isnan(nearby)).sum(1) - 1, 0)
     below, above = (nearby[np.arange(len(rank)), f(rank).astype(int)] for f in (np.floor, np.ceil))
