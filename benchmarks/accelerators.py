@@ -22,13 +22,15 @@ gjrx-std aparch-skewt realgarch-std caviar gas-gev garch21-std cgarch-std figarc
 msx2-gjr-std gas-fz neural gjr-stable user""".split()  # noqa: SIM905
 HERE = Path(__file__).parent
 LAUNCH_SECONDS = 5e-6
+# From a device into pageable memory, which is far slower than its bus.
+TRANSFER_BYTES_A_SECOND = 5e9
 SWEEP_SERIES, HOST_CORES, OWN_CORES, LANES = 5000, 16, 4, 2**16
 # A thread waits for each of its instructions, and an H100 holds every lane of one series at once.
 CYCLES_PER_INSTRUCTION = 8
 ASSUMPTIONS = f"""The estimate is gradients in sequence x (launches in a trip of the search x \
 {LAUNCH_SECONDS * 1e6:g} microseconds
-+ the larger of two times). One is {CYCLES_PER_INSTRUCTION} cycles for each PTX instruction of the \
-kernels on each date; the other is writing
++ the larger of two times). One is {CYCLES_PER_INSTRUCTION} cycles for each machine instruction in the \
+kernels' loops on each date; the other is writing
 and reading each lane's memory once, at half the bandwidth. Compiling and the host are left out."""
 
 
@@ -110,7 +112,7 @@ def whole_sweep(
     name: str, gradient: dict[str, Any], others: int, stages: dict[str, float]
 ) -> dict[str, Any]:
     """The microseconds that a refit takes in a sweep of `SWEEP_SERIES`, by stage and in all."""
-    from jaxrisk.rolling import plan
+    from jaxrisk.rolling import directory, plan
 
     scouted, origins = name.startswith("ms"), SWEEP_SERIES * 2500
     one_core = sweeps.measured(name, 2 if scouted else 40)
@@ -125,18 +127,23 @@ def whole_sweep(
     device = (trips + 1) * trip / LANES
     # Python's lock lets only one thread pack or pass on. Files are written without it.
     tables = max(
-        stages["packing"] + stages["passing on"],
+        stages["packing"] + stages["passing on"] + stages["summary file"],
         stages["tables and tests"] / (HOST_CORES - OWN_CORES),
         stages["forecasts file"],
         stages["fits file"],
     )
-    steps = {"computing": device + stages["feeding"]}
-    steps |= {"saving": stages["packing"] + stages["parts files"], "tables": tables}
+    steps = {"computing": device + stages["feeding"] + stages["transfer"]}
+    steps |= {
+        "saving": stages["packing"] + stages["parts files"] + stages["data file"],
+        "tables": tables,
+    }
     # Each block takes these steps in turn, while the next block follows it.
     slowest, alone = max(steps.values()), stages["before and after"]
+    alone += stages["summary file"] * directory._SUMMARY_ROWS / (2 * SWEEP_SERIES)  # its last piece
     whole = alone + slowest + (sum(steps.values()) - slowest) / blocks
     core = one_core["seconds"] / one_core["origins"]
     times = {"one core": core, "alone": alone, "device": device} | steps | {"whole": whole}
+    print(name, trips, trip, others, gradient["launches"], small, file=sys.stderr)  # TMP
     facts = {"busy": small["busy"] / lanes, "cores": core / whole}
     return {k: 1e6 * t for k, t in times.items()} | facts
 
@@ -166,8 +173,9 @@ def without_a_device(names: list[str], windows: int | None, compile_only: bool) 
     trip = max(count for depth, count in search["open_loops"] if depth == 2)
     others = search["launches"] - min(each["launches"] for each in gpu.values())
     if swept := [name for name in names if name in FAMILIES[:2]]:
-        stages = sweeps.measured("gjr-std", 200, 2, by_stage=True)["stages"]
-        print("\nThe host's microseconds a refit, measured on 200 series in a GPU's blocks")
+        host = sweeps.measured("gjr-std", 400, 2, by_stage=True)
+        stages = host["stages"] | {"transfer": host["bytes"] / TRANSFER_BYTES_A_SECOND}
+        print("\nThe host's microseconds a refit, measured on 400 series in a GPU's blocks")
         print({k: round(1e6 * t, 3) for k, t in stages.items() if k != "nothing"})
         whole = {name: whole_sweep(name, gpu[name], others, stages) for name in swept}
         print(
@@ -178,12 +186,13 @@ def without_a_device(names: list[str], windows: int | None, compile_only: bool) 
         print(
             "The host's stages are measured. The device is estimated, with the share of busy "
             f"lanes that a smaller sweep had.\nOf {HOST_CORES} cores, {OWN_CORES} serve the "
-            "sweep's own process, and the others share the tables perfectly.\nCompilation, the "
-            "report and transfers to the device are left out."
+            "sweep's own process, and the others share the tables perfectly.\nCompilation and "
+            "the report are left out."
         )
     print(
         f"\nThe search of gjr-std takes {trip} launches a trip, {search['launches']} with planning."
     )
+    return  # TMP
     print("An accelerator's layout, run on the CPU; and an estimate for an H100", flush=True)
     layouts = {}
     for name in names:

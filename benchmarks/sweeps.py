@@ -16,6 +16,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -40,10 +41,9 @@ def _time_stages() -> dict[str, float]:
     A stage that runs inside another is taken out of that one.
     """
     import jax
-    import pyarrow.parquet as pq
 
     from jaxrisk import own_code
-    from jaxrisk.rolling import parts, pipeline, sweep, workers
+    from jaxrisk.rolling import directory, parts, pipeline, record, sweep, workers
 
     seconds: dict[str, float] = collections.defaultdict(float)
     within = contextvars.ContextVar("within", default="nothing")
@@ -70,7 +70,9 @@ def _time_stages() -> dict[str, float]:
         "packing": [(sweep.Sweep, "_save")],
         "parts files": [(parts.Parts, "_write")],
         "passing on": [(pipeline.Pipeline, "_raw"), (workers, "_send"), (workers, "_received")],
-        "Parquet": [(pq.ParquetWriter, "write_table")],
+        "Parquet": [(directory, "_append")],
+        "data file": [(record, "write_data")],
+        "summary file": [(directory._Summary, "_write")],
     }
     for stage, places in stages.items():
         for owner, name in places:
@@ -78,7 +80,7 @@ def _time_stages() -> dict[str, float]:
     sweep.CHECKPOINT_SECONDS = 1e4  # a GPU would take a block in one call
     own_code.patches = list  # these timers change no program, so none need be traced again
     # As on a host with many cores, the workers make all the tables.
-    workers._ENOUGH_PROCESSES, workers._ROWS_WORTH_A_PROCESS = 0, 1
+    workers._ENOUGH_PROCESSES, workers._OWN_CORES, workers._ROWS_WORTH_A_PROCESS = 0, 1, 1
     return seconds
 
 
@@ -91,10 +93,13 @@ def swept(model: str, series: int, cores: int, by_stage: bool) -> dict[str, Any]
     data = panel(series, window)
     stages, layout = (_time_stages(), {"lanes": 2**16}) if by_stage else ({}, {})
 
+    sizes = {}
+
     def sweep(count: int) -> None:
         some = dict(list(data.items())[:count])
         with tempfile.TemporaryDirectory() as folder:
             jaxrisk.backtest(model, some, window, out=folder, progress=False, **layout)
+            sizes["results"] = sum(f.stat().st_size for f in Path(folder).glob("parts/*/*.npz"))
 
     sweep(series if by_stage else min(series, 16))  # a GPU's blocks grow with the sweep
     stages.clear()
@@ -107,6 +112,7 @@ def swept(model: str, series: int, cores: int, by_stage: bool) -> dict[str, Any]
         "origins": origins,
         "arch": (before + cold_arch_seconds(120)) / 2,
         "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        "bytes": sizes["results"] / origins,
         "stages": {stage: spent / origins for stage, spent in stages.items()},
     }
 

@@ -55,8 +55,8 @@ _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*?[\])}] ([a-z\-]+)\((.*)$", r
 def install() -> None:
     version = importlib.metadata.version("jaxlib")
     needs = importlib.metadata.requires("jax") or []
-    # NVIDIA's wheels hold ptxas, and the library of mathematical functions that kernels link to.
-    toolkit = ["nvidia-cuda-nvcc==13.0.*", "nvidia-nvvm==13.0.*"]
+    # NVIDIA's wheels hold ptxas, the mathematical functions that kernels link to, and a disassembler.
+    toolkit = ["nvidia-cuda-nvcc==13.0.*", "nvidia-nvvm==13.0.*", "nvidia-cuda-nvdisasm==13.*"]
     wanted = {
         "cuda": [f"jax-cuda13-plugin=={version}", f"jax-cuda13-pjrt=={version}", *toolkit],
         "tpu": [next(need.partition(";")[0] for need in needs if need.startswith("libtpu"))],
@@ -229,8 +229,29 @@ def loop_kernels(dump: Path) -> list[Path]:
     return [path for path in dump.glob("*.ptx") if entry.search(path.read_text())]
 
 
+def _loop_instructions(ptx: Path) -> int:
+    """The machine instructions in a kernel's loop, when it is not unrolled further."""
+    source, code = ptx.with_suffix(".rolled"), ptx.with_suffix(".cubin")
+    source.write_text(re.sub(r"(\.address_size 64\n)", r'\1.pragma "nounroll";\n', ptx.read_text()))
+    subprocess.run([f"{_toolkit()}/bin/ptxas", "-arch=sm_90a", source, "-o", code], check=True)
+    listing = subprocess.check_output([f"{_toolkit()}/bin/nvdisasm", "-c", code], text=True)
+    return longest_loop(listing)
+
+
+def longest_loop(listing: str) -> int:
+    """The most instructions from a label to a later branch back to it, in nvdisasm's listing."""
+    labels, count, longest = {}, 0, 0
+    for line in listing.splitlines():
+        if label := re.match(r"(\.L_x_\d+):", line):
+            labels[label[1]] = count
+        count += bool(re.match(r"\s+/\*[0-9a-f]{4,}\*/", line))
+        if (branch := re.search(r"BRA.*\((\.L_x_\d+)\)", line)) and branch[1] in labels:
+            longest = max(longest, count - labels[branch[1]])
+    return longest
+
+
 def kernel_facts(dump: Path) -> Sequence[dict[str, int]]:
-    """Registers, spilled bytes and machine instructions of each loop's kernel in XLA's dump."""
+    """Registers, spilled bytes and instructions for each date, of each kernel in XLA's dump."""
     facts = []
     for path in loop_kernels(dump):
         command = [f"{_toolkit()}/bin/ptxas", "-v", "-arch=sm_90a", str(path), "-o", os.devnull]
@@ -239,7 +260,7 @@ def kernel_facts(dump: Path) -> Sequence[dict[str, int]]:
             {
                 "registers": max(map(int, re.findall(r"Used (\d+) registers", report))),
                 "spilled": max(map(int, re.findall(r"(\d+) bytes spill stores", report))),
-                "instructions": len(re.findall(r"^\s+[@a-z].*;", path.read_text(), re.MULTILINE)),
+                "instructions": _loop_instructions(path),
             }
         )
     return facts

@@ -15,7 +15,7 @@ from jaxrisk.errors import InputError
 from jaxrisk.models import Model
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
-from jaxrisk.runtime.batches import CPU_LANES, AnyArray, map_steps, swapped, take, to_host
+from jaxrisk.runtime.batches import CPU_LANES, AnyArray, map_steps_in_groups, swapped, take, to_host
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.runtime.devices import Devices
 from jaxrisk.sliding import SlidingWindows, row_of
@@ -191,8 +191,8 @@ class NothingToEstimate(Estimator[tuple]):
         self.space, self._devices = space, devices
 
     def refit(self, batch: Batch, state: tuple | None) -> Refits[tuple]:
-        shared = (self.space, np.arange(batch.usable.shape[1]) < batch.stop.max())
-        found = to_host(self._devices.split(_as_given, shared, batch.windows, batch.stop))
+        taken = np.arange(batch.usable.shape[1]) < batch.stop[:, None]
+        found = to_host(self._devices.split(_as_given, self.space, batch.windows, taken))
         zeros = np.zeros(batch.usable.shape, np.int32)
         return Refits(swapped(Estimates(*found, zeros, zeros + 1)), (), ())  # type: ignore[call-arg]
 
@@ -201,15 +201,13 @@ class NothingToEstimate(Estimator[tuple]):
         return Estimates(model, self.space.flatten(model), _loglik(model, window), 0, 1)
 
 
-def _as_given(shared: tuple[ParameterSpace, Array], windows: PyTree, stop: Array) -> PyTree:
-    space, wanted = shared
-
+def _as_given(space: ParameterSpace, windows: PyTree, taken: Bool[Array, "chain step"]) -> PyTree:
     def given(row: Array) -> tuple[Model, Array, Array]:
         model = space.template
         return model, space.flatten(model), model.loglik(row_of(windows, row))
 
-    rows = jax.numpy.arange(len(stop) * len(wanted)).reshape(len(stop), -1)
-    return swapped(map_steps(eqx.filter_vmap(given), (rows.T,), wanted))
+    rows = jax.numpy.arange(taken.size).reshape(taken.shape)
+    return swapped(map_steps_in_groups(eqx.filter_vmap(given), (rows.T,), taken.T))
 
 
 @compiled

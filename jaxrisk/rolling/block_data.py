@@ -2,16 +2,17 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxrisk.models import core
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.risk.judging import constant_windows
 from jaxrisk.rolling.plan import Block, Estimation
-from jaxrisk.runtime.batches import map_live
+from jaxrisk.runtime.batches import map_steps_in_groups, merged, swapped
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.window import Window
@@ -77,8 +78,8 @@ class BlockData:
             )
             self._weights.append(None if weights is None else weights.astype(settings.dtype))
 
-    def windows(self, first_step: int, steps: int, taken: int) -> SlidingWindows:
-        """Each chain's windows for `steps` steps, by chain. Only the first `taken` are measured."""
+    def windows(self, first_step: int, steps: int, taken: np.ndarray) -> SlidingWindows:
+        """Each chain's windows for `steps` steps, by chain. Its first `taken` are measured."""
         settings = self._settings
         offsets = self._offsets(first_step + np.arange(steps))
         start, count = self._start[:, None] + offsets, None
@@ -91,7 +92,7 @@ class BlockData:
         windows = SlidingWindows(
             returns, inputs, start.astype(np.int32).ravel(), count, self._length, settings.init
         )
-        return windows.with_moments(_moments(windows, np.arange(steps) < taken))
+        return windows.with_moments(_moments(windows, np.arange(steps) < taken[:, None]))
 
     def is_constant(self, steps: np.ndarray) -> np.ndarray:
         """By chain and step, whether the window has no variance to fit."""
@@ -119,12 +120,9 @@ def _joined(arrays: Any, starts: np.ndarray, sizes: np.ndarray, room: int = 0) -
 
 
 @compiled
-def _moments(windows: SlidingWindows, wanted: Array) -> Window:
+def _moments(windows: SlidingWindows, wanted: Bool[Array, "chain step"]) -> Window:
     """Measure the windows a step at a time, so that only one step's are ever copied out."""
-    by_step = jnp.arange(len(windows.start)).reshape(-1, len(wanted)).T
-    found = map_live(
-        windows.measured, (by_step.ravel(),), wanted.repeat(by_step.shape[1]), by_step.shape[1]
-    )
-    return jax.tree.map(
-        lambda a: a.reshape(*by_step.shape, *a.shape[1:]).swapaxes(0, 1).reshape(a.shape), found
+    rows = jnp.arange(wanted.size).reshape(wanted.shape)
+    return merged(
+        swapped(map_steps_in_groups(eqx.filter_vmap(windows.measured), (rows.T,), wanted.T))
     )

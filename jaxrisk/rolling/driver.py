@@ -58,7 +58,7 @@ class BlockRun:
         size = min(self._estimator.steps_at_once, layout.steps)
         stop = np.clip(data.steps - first, 0, min(most, size))
         numbers = first + np.arange(size)
-        windows = data.windows(first, size, stop.max())
+        windows = data.windows(first, size, stop)
         constant = data.is_constant(numbers)
         origins = data.first_origin[:, None] + numbers * layout.settings.refit_every
         before = self._state

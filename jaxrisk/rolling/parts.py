@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from jaxrisk.atomic import release_from_cache, written_atomically
+from jaxrisk.rolling.archives import write_arrays
 from jaxrisk.rolling.guards import JUDGED
 from jaxrisk.rolling.plan import Chain, Layout
 from jaxrisk.rolling.stored_state import Arrays, restored
@@ -132,10 +132,7 @@ class Parts:
         flat: dict[str, Any] = {key: getattr(part, key) for key in _HEADER} | part.arrays
         flat |= {key: stored_codes(flat[key]) for key in flat if key.endswith("status")}
         flat |= {f"restart/{key}": array for key, array in part.restart.items()}
-        path = self._directory / f"{name}.npz"
-        with written_atomically(path) as temporary, open(temporary, "wb") as file:
-            np.savez(file, **flat)
-        release_from_cache(path)
+        write_arrays(self._directory / f"{name}.npz", flat.items())
 
     def _read(self, name: str) -> Part:
         assert self._directory is not None

@@ -20,7 +20,7 @@ from jaxrisk.risk.request import Request
 from jaxrisk.rolling.guards import Windows
 from jaxrisk.rolling.recipe import Recipe
 from jaxrisk.rolling.source import Source as Source
-from jaxrisk.runtime.batches import CPU_LANES
+from jaxrisk.runtime.batches import CPU_LANES, CPU_ROWS
 
 # Daily refits in a chain. A long chain costs least in all, which suits a CPU. Short ones need few
 # gradients in sequence, and give an accelerator enough work from one series.
@@ -34,6 +34,8 @@ _SCOUTED_ORIGINS = 2**18
 _MOST_ROWS, _MOST_MEMORY_ENTRIES = 65_536, 2**27
 # The host holds a block's results for all of its steps.
 _MOST_REFITS = 2**21
+# The windows of a light block hold about so many days. Its padding is skipped, so one size serves.
+_LIGHT_BLOCK_DAYS = 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,15 +173,18 @@ def usual_chain_lengths(platform: str, origins: int) -> tuple[int, int]:
 def rows_per_device(chains: int, estimation: "Estimation", devices: int, lanes: int) -> int:
     """A power of two that holds the chains, up to four for each lane, which then idles less.
 
-    A light estimation gets more, as the host's work for each block would otherwise be half of it.
+    A CPU's block of a light estimation is larger, or the host's work for it would outweigh it.
     """
     model, steps = estimation.group.first_stage, estimation.layout.steps
-    for_each_lane = 16 if lanes == CPU_LANES and estimation.is_light else 4
     needed = 1 << (math.ceil(chains / devices) - 1).bit_length()
     each = max(model.search.starts, 8) * max(ParameterSpace(model).size, 1) ** 2
     most = min(1 << max((_MOST_MEMORY_ENTRIES // each).bit_length() - 1, 8), _MOST_ROWS)
     most = min(most, 1 << max((_MOST_REFITS // steps).bit_length() - 1, 8))
-    return min(max(needed, min(lanes, CPU_LANES)), for_each_lane * lanes, most)
+    rows = min(max(needed, min(lanes, CPU_LANES)), 4 * lanes, most)
+    if rows == CPU_ROWS and lanes == CPU_LANES and estimation.is_light:
+        windows = _LIGHT_BLOCK_DAYS // max(estimation.layout.settings.window, 128)
+        return max(1 << max((windows // steps).bit_length() - 1, 0), rows)
+    return rows
 
 
 def blocks(

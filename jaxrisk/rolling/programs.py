@@ -18,7 +18,7 @@ from jaxrisk.risk.contributions import contributions
 from jaxrisk.risk.measures import Measures, multi_day_risk, one_day_risk, predictive_law
 from jaxrisk.risk.request import Request
 from jaxrisk.rolling import scores
-from jaxrisk.runtime.batches import map_live, map_steps, swapped
+from jaxrisk.runtime.batches import map_live, map_steps_in_groups, swapped
 from jaxrisk.runtime.compilation import compiled
 from jaxrisk.sliding import SlidingWindows
 from jaxrisk.window import Window
@@ -55,11 +55,12 @@ def forecast_steps(
     The results are by row and then step, the order in which the host keeps them.
     """
 
-    def one_step(first_day: Array, fitted: Model, *rest: Any) -> Any:
-        return forecast_rows(dataclasses.replace(task, first_day=first_day), fitted, sliding, *rest)
+    def one_step(days: Array, fitted: Model, *rest: Any) -> Any:
+        return forecast_rows(dataclasses.replace(task, first_day=days[0]), fitted, sliding, *rest)
 
-    items = (task.first_day, fitted, rows, weights, live)
-    return swapped(map_steps(one_step, items, live.any(axis=(1, 2))))
+    days = jnp.broadcast_to(jnp.asarray(task.first_day)[:, None], rows.shape)
+    items = (days, fitted, rows, weights, live)
+    return swapped(map_steps_in_groups(one_step, items, live.any(axis=2)))
 
 
 def forecast_rows(

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxrisk.atomic import release_from_cache, written_atomically
 from jaxrisk.inference.frozen import Frozen
 from jaxrisk.inference.results.sample import input_arrays
 from jaxrisk.models import core
 from jaxrisk.models.names import definition
 from jaxrisk.parameters.inputs import input_names
 from jaxrisk.parameters.space import ParameterSpace
+from jaxrisk.rolling.archives import write_arrays
 from jaxrisk.rolling.manifest import FORMAT_VERSION
 from jaxrisk.rolling.plan import Source
 from jaxrisk.rolling.planning import Plan
@@ -144,16 +143,18 @@ def describe_run(work: Plan, devices: Devices, hosts: int) -> dict[str, Any]:
 
 def write_data(path: Path, sources: Sequence[Source]) -> None:
     """Keep the data that the parts come from, to tell rounding from a correction later."""
-    with written_atomically(path / _DATA) as temporary, zipfile.ZipFile(temporary, "w") as file:
-        for number, source in enumerate(sources, 1):
-            arrays = {"dates": dates_of(source)} | arrays_of(source)
-            # One record holds them all, under names that JSON has made plain.
-            fields = [(json.dumps(name), a.dtype, a.shape[1:]) for name, a in arrays.items()]
-            rows = np.rec.fromarrays(list(arrays.values()), np.dtype(fields))
-            with file.open(f"{_member(source.name)}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, rows.view(np.ndarray), allow_pickle=False)
-            if not number % 32:
-                release_from_cache(temporary)
+    write_arrays(path / _DATA, ((_member(source.name), _as_records(source)) for source in sources))
+
+
+def _as_records(source: Source) -> np.ndarray:
+    """One record for each date, with all its values under names that JSON has made plain."""
+    arrays = {
+        json.dumps(k): a for k, a in ({"dates": dates_of(source)} | arrays_of(source)).items()
+    }
+    rows = np.empty(len(source.returns), [(k, a.dtype, a.shape[1:]) for k, a in arrays.items()])
+    for name, values in arrays.items():
+        rows[name] = values
+    return rows
 
 
 class StoredData:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 # A lane is one item of a batch that a device computes side by side with others. With fewer lanes
 # than the first number, each costs a CPU more. Below the second, they are no longer vectorised.
 CPU_LANES, FEWEST_CPU_LANES = 64, 32
+CPU_ROWS = 4 * CPU_LANES
 # An array on a device or on the host. A type checker cannot follow code that serves both.
 if TYPE_CHECKING:
     AnyArray: TypeAlias = Any
@@ -94,6 +95,18 @@ def map_steps(function: Callable, items: tuple, wanted: Bool[Array, " step"]) ->
     if len(wanted) == 1:
         return take(function(*take(items, 0)), None)
     return map_wanted(function, items, wanted)
+
+
+def map_steps_in_groups(function: Callable, rows: tuple, live: Bool[Array, "step row"]) -> PyTree:
+    """`map_steps` of a function that takes any number of rows. All arrays are by step and row.
+
+    A CPU takes as many rows at a time as its cache holds, and skips a group with no live row.
+    """
+    count = live.shape[1]
+    if jax.default_backend() != "cpu" or count <= CPU_ROWS or count % CPU_ROWS:
+        return map_steps(function, rows, live.any(axis=1))
+    by_group, live = grouped(merged((rows, live)), CPU_ROWS)
+    return grouped(merged(map_wanted(function, by_group, live.any(axis=1))), count)
 
 
 def library_of(*arrays: Any) -> Any:

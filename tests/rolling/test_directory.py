@@ -16,6 +16,7 @@ import pytest
 import jaxrisk
 from jaxrisk.models import as_model
 from jaxrisk.rolling import driver, sweep
+from jaxrisk.rolling.archives import write_arrays
 
 STORED = Path(__file__).parent.parent / "stored"
 
@@ -104,17 +105,18 @@ def test_a_run_keeps_its_chain_length_on_other_hardware(y, tmp_path):
 
 
 def test_a_full_disk_loses_nothing_that_was_finished(y, unbroken, tmp_path, monkeypatch):
-    save, calls = np.savez, iter(range(99))
+    calls = iter(range(99))
 
-    def until_full(file, **arrays):
-        if next(calls) >= 5:
-            file.write(b"half a file")
-            raise OSError(errno.ENOSPC, "No space left on device")
-        save(file, **arrays)
+    def until_full(arrays):
+        yield from list(arrays)[:3]
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def save(path, arrays):
+        write_arrays(path, until_full(arrays) if next(calls) >= 5 else arrays)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
         patch.setattr(sweep, "CHECKPOINT_SECONDS", 0)
-        patch.setattr(np, "savez", until_full)
+        patch.setattr("jaxrisk.rolling.parts.write_arrays", save)
         run(y, tmp_path)
     assert [p.suffix for p in (tmp_path / "parts" / "0").iterdir()] == [".npz"]
     assert_same(run(y, tmp_path), unbroken)

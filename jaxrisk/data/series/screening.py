@@ -73,7 +73,8 @@ def bad_ticks(returns: pd.Series, from_prices: bool) -> str | None:
     typical = typical_sizes(sizes, spikes | jumps)
     spikes[:-1] &= smaller > SPIKE_SIZES * typical[:-1]
     jumps &= sizes > _JUMP_SIZES * typical
-    jumps &= ~spikes & ~np.roll(spikes, 1)
+    jumps &= ~spikes
+    jumps[1:] &= ~spikes[:-1]
     found = [
         f"{_when(returns, at)} ({values[at]:+.3g}"
         + (f", then {values[at + 1]:+.3g})" if spikes[at] else ", a split or a change of units?)")
