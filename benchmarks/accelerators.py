@@ -29,8 +29,8 @@ SWEEP_SERIES, HOST_CORES, OWN_CORES, LANES = 5000, 16, 4, 2**16
 CYCLES_PER_INSTRUCTION = 8
 ASSUMPTIONS = f"""The estimate is gradients in sequence x (launches in a trip of the search x \
 {LAUNCH_SECONDS * 1e6:g} microseconds
-+ the larger of two times). One is {CYCLES_PER_INSTRUCTION} cycles for each machine instruction in the \
-kernels' loops on each date; the other is writing
++ the larger of two times). One is {CYCLES_PER_INSTRUCTION} cycles for each machine instruction
+in the kernels' loops on each date; the other is writing
 and reading each lane's memory once, at half the bandwidth. Compiling and the host are left out."""
 
 
@@ -115,7 +115,7 @@ def whole_sweep(
     from jaxrisk.rolling import directory, plan
 
     scouted, origins = name.startswith("ms"), SWEEP_SERIES * 2500
-    one_core = sweeps.measured(name, 2 if scouted else 40)
+    one_core = sweeps.median_of([sweeps.measured(name, 2 if scouted else 40) for _ in range(3)])
     chain = plan.usual_chain_lengths("gpu", origins)[scouted]
     # A smaller sweep, whose one block has as many chains for each lane as a full block has.
     series, blocks = 2 if scouted else 32, origins / plan._MOST_REFITS
@@ -143,7 +143,6 @@ def whole_sweep(
     whole = alone + slowest + (sum(steps.values()) - slowest) / blocks
     core = one_core["seconds"] / one_core["origins"]
     times = {"one core": core, "alone": alone, "device": device} | steps | {"whole": whole}
-    print(name, trips, trip, others, gradient["launches"], small, file=sys.stderr)  # TMP
     facts = {"busy": small["busy"] / lanes, "cores": core / whole}
     return {k: 1e6 * t for k, t in times.items()} | facts
 
@@ -192,7 +191,6 @@ def without_a_device(names: list[str], windows: int | None, compile_only: bool) 
     print(
         f"\nThe search of gjr-std takes {trip} launches a trip, {search['launches']} with planning."
     )
-    return  # TMP
     print("An accelerator's layout, run on the CPU; and an estimate for an H100", flush=True)
     layouts = {}
     for name in names:

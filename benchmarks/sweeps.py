@@ -26,6 +26,7 @@ from common import cold_arch_seconds, in_child, record, sp500, timed
 import jaxrisk.verbs
 
 WINDOWS = {"ewma": 100, "gjr-std": 1000}
+ROUNDS = 5
 
 
 def panel(series: int, window: int) -> dict[str, pd.Series]:
@@ -122,10 +123,17 @@ def measured(model: str, series: int, cores: int = 1, by_stage: bool = False) ->
     return in_child(__file__, ["--child", model, series, cores, int(by_stage)], cores)
 
 
+def median_of(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    return sorted(runs, key=lambda found: found["seconds"])[len(runs) // 2]
+
+
 def main(sizes: list[int]) -> None:
-    cases = [("ewma", sizes[0], 1), ("ewma", sizes[0], 2)]
-    for model, series, cores in [*cases, *(("ewma", n, 1) for n in sizes[1:]), ("gjr-std", 40, 1)]:
-        found = measured(model, series, cores)
+    # A short sweep's time is noisy, so one core and two take turns.
+    rounds = [[measured("ewma", sizes[0], cores) for cores in (1, 2)] for _ in range(ROUNDS)]
+    cases = {("ewma", sizes[0], k + 1): median_of([each[k] for each in rounds]) for k in (0, 1)}
+    for case in [*(("ewma", n, cores) for n in sizes[1:] for cores in (1, 2)), ("gjr-std", 40, 1)]:
+        cases[case] = measured(*case)
+    for (model, series, cores), found in cases.items():
         each = found["seconds"] / found["origins"]
         row = {"model": model, "series": series, "cores": cores, "seconds": found["seconds"]}
         row |= {"microseconds an origin": 1e6 * each}

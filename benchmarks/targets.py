@@ -55,7 +55,7 @@ _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*?[\])}] ([a-z\-]+)\((.*)$", r
 def install() -> None:
     version = importlib.metadata.version("jaxlib")
     needs = importlib.metadata.requires("jax") or []
-    # NVIDIA's wheels hold ptxas, the mathematical functions that kernels link to, and a disassembler.
+    # NVIDIA's wheels hold ptxas, the mathematical library that kernels link to, and a disassembler.
     toolkit = ["nvidia-cuda-nvcc==13.0.*", "nvidia-nvvm==13.0.*", "nvidia-cuda-nvdisasm==13.*"]
     wanted = {
         "cuda": [f"jax-cuda13-plugin=={version}", f"jax-cuda13-pjrt=={version}", *toolkit],

@@ -23,7 +23,7 @@ from jaxrisk.rolling.sweep import Sweep
 from jaxrisk.rolling.tables import Finished, Raw, Rules, members
 from jaxrisk.rolling.workers import Workers
 
-# Series are put together until they have this many rows, as each table has a fixed cost.
+# Series are put together until they have this many rows, as each NumPy call has a fixed cost.
 _LEAST_ROWS = 100_000
 
 
@@ -123,7 +123,7 @@ class Pipeline:
             try:
                 for batch in self._batches(sources):
                     under_way.append(threads.submit(finish, batch))
-                    if len(under_way) > 4 * workers.count:
+                    if len(under_way) > 2 * workers.count + 1:
                         yield under_way.popleft().result()
                 while under_way:
                     yield under_way.popleft().result()

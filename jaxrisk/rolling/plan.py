@@ -230,9 +230,10 @@ class Estimation:
     def is_light(self) -> bool:
         """Whether it has nothing to search for or simulate, so a window takes microseconds."""
         model, settings = self.group.first_stage, self.layout.settings
-        heavy = core.has_assets(model) or settings.request.longer_horizons or settings.crps
         staged = any(type(each) is not type(model) for each in self.group.models)
-        return not (heavy or staged or settings.refit_every > 1 or ParameterSpace(model).size)
+        fitted = staged or core.has_assets(model) or ParameterSpace(model).size
+        simulated = settings.request.longer_horizons or settings.crps
+        return not (fitted or simulated or settings.expanding or settings.refit_every > 1)
 
     @functools.cached_property
     def days(self) -> int:

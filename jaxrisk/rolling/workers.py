@@ -1,6 +1,6 @@
 """Processes that make finished series' tables and statistics on the host's other cores.
 
-That work is many small NumPy calls, which threads could not share out. The processes are plain
+That work is many short NumPy calls, which threads could not share out. The processes are plain
 children that read pickles from a pipe: unlike those of `multiprocessing`, they import neither JAX
 nor the user's script.
 """
@@ -25,7 +25,7 @@ _MOST_PROCESSES = 16
 # The parent's own threads keep so many cores busy.
 _OWN_CORES = 2
 # A process takes about as long to start as this many rows take to finish.
-_ROWS_WORTH_A_PROCESS = 1_000_000
+_ROWS_WORTH_A_PROCESS = 500_000
 # A process holds its next task while it works, so that it never waits for its parent.
 _TASKS_EACH = 2
 # With fewer processes than this, their parent helps whenever its devices can spare it.
@@ -75,7 +75,9 @@ class Workers:
     """
 
     def __init__(self, rules: Rules, rows: int) -> None:
-        wanted = min(cores() - _OWN_CORES, _MOST_PROCESSES, rows // _ROWS_WORTH_A_PROCESS)
+        # Combinations take several times as long, and leave the parent's other threads idle.
+        work, own = (4 * rows, 1) if rules.combine else (rows, _OWN_CORES)
+        wanted = min(cores() - own, _MOST_PROCESSES, work // _ROWS_WORTH_A_PROCESS)
         self._rules, self._wanted = rules, max(wanted, 0) * rules.summarised
         self._helping = threading.Semaphore(self._wanted < _ENOUGH_PROCESSES)
         self.count = _TASKS_EACH * self._wanted + 1
