@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 TEMPORARY_SUFFIX = ".writing"
+_FAILURE = "cannot write"
 
 
 def flush_to_disk(path: Path) -> None:
@@ -26,15 +27,25 @@ def release_from_cache(path: Path) -> None:
 
 
 @contextlib.contextmanager
+def naming_failures(path: Path) -> Iterator[None]:
+    """Say which path could not be written, unless an inner block has said so."""
+    try:
+        yield
+    except OSError as error:
+        if (error.strerror or "").startswith(_FAILURE):
+            raise
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise OSError(error.errno, f"{_FAILURE} {path}: {reason}") from error
+
+
+@contextlib.contextmanager
 def written_atomically(path: Path) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` once the block ends without error."""
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{TEMPORARY_SUFFIX}")
     try:
-        yield temporary
-        flush_to_disk(temporary)
-        os.replace(temporary, path)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else str(error)
-        raise OSError(error.errno, f"cannot write {path}: {reason}") from error
+        with naming_failures(path):
+            yield temporary
+            flush_to_disk(temporary)
+            os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)

@@ -72,7 +72,8 @@ def dates_or_positions(index: pd.Index, title: str) -> pd.Index | None:
         return found
     if found.hasnans:
         raise InputError(f"a row of {title} has no date")
-    if not isinstance(found.dtype, np.dtype | pd.DatetimeTZDtype):
+    # NumPy would join unsigned numbers with other whole numbers as floats.
+    if found.dtype.kind == "u" or not isinstance(found.dtype, np.dtype | pd.DatetimeTZDtype):
         found = found.astype(np.int64)
     if found.has_duplicates:
         raise InputError(f"more than one row at {label(found[found.duplicated()][0])} in {title}")

@@ -61,6 +61,7 @@ def _samples(columns: Columns, days: Segments, level: float, side: str) -> Sampl
     return Samples.of(level, columns["realized"], columns["var"], es, volatility, pit, side, days)
 
 
+@np.errstate(invalid="ignore")  # scores of both infinities have no mean
 def _scores(columns: Columns, days: Segments) -> Columns:
     """Mean scores of the whole predictive law, over the days that have a realized value."""
     realized, blank = columns["realized"], np.full(len(days), np.nan)

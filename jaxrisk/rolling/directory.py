@@ -18,7 +18,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxrisk.atomic import TEMPORARY_SUFFIX, flush_to_disk, release_from_cache, written_atomically
+from jaxrisk.atomic import (
+    TEMPORARY_SUFFIX,
+    flush_to_disk,
+    naming_failures,
+    release_from_cache,
+    written_atomically,
+)
 from jaxrisk.data.export import write_csv
 from jaxrisk.errors import InputError
 from jaxrisk.evaluation.sample import Row
@@ -148,7 +154,11 @@ def write_tables(
 
     No file is replaced until all have been written, and the manifest is replaced last.
     """
-    with contextlib.ExitStack() as stack, contextlib.ExitStack() as open_files:
+    with (
+        contextlib.ExitStack() as stack,
+        naming_failures(path),
+        contextlib.ExitStack() as open_files,
+    ):
 
         def temporary(name: str) -> Path:
             return stack.enter_context(written_atomically(path / name))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxrisk.errors import InputError
 from jaxrisk.inference.frozen import Frozen
 from jaxrisk.inference.results.sample import input_arrays
 from jaxrisk.models import core
@@ -33,7 +34,13 @@ _DATA = "parts/data.npz"
 def dates_of(source: Source) -> np.ndarray:
     index = source.returns.index
     if isinstance(index, pd.DatetimeIndex):
-        return index.as_unit("ns").asi8
+        try:
+            return index.as_unit("ns").asi8
+        except pd.errors.OutOfBoundsDatetime:
+            raise InputError(
+                f"the dates of {source.name} run from {index[0].year} to {index[-1].year}; a "
+                "backtest takes the years 1678 to 2261, so index other series by position"
+            ) from None
     return index.to_numpy(np.int64)
 
 

@@ -76,12 +76,26 @@ def test_the_files_hold_text_and_the_dates_own_zone(panel, tmp_path):
         assert schema.field("origin").type.tz == "Asia/Tokyo"
 
 
+def test_unsigned_positions_stay_whole_numbers(panel, tmp_path):
+    y = panel["plain"].to_numpy()
+    both = {"a": y, "b": pd.Series(y[:200], np.arange(200, dtype=np.uint64))}
+    run = jaxrisk.backtest("ewma", both, WINDOW, levels=0.05, out=tmp_path)
+    assert run.forecasts["date"].dtype == np.int64
+    assert run.summary()["basel_hit_dates"].str.fullmatch(r"\d+(, \d+)+").all()
+
+
+def test_dates_that_a_run_cannot_record_are_refused(panel):
+    days = np.datetime64("1500-01-01", "s") + np.arange(333) * np.timedelta64(1, "D")
+    with pytest.raises(jaxrisk.InputError, match="old run from 1500 to 1500"):
+        jaxrisk.backtest("ewma", panel | {"old": panel["plain"].set_axis(days)}, WINDOW)
+
+
 def test_no_result_is_saved_without_the_data_that_it_came_from(panel, tmp_path, monkeypatch):
-    def full(path, sources):
+    def full(source):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left"):
-        patch.setattr(record, "write_data", full)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"data\.npz: No space left"):
+        patch.setattr(record, "_as_records", full)
         jaxrisk.backtest("ewma", panel, WINDOW, out=tmp_path / "run")
     assert not list(tmp_path.rglob("*.npz"))
     again = jaxrisk.backtest("ewma", panel, WINDOW, out=tmp_path / "run")
