@@ -22,7 +22,7 @@ from jaxrisk.status import restored_codes, stored_codes
 
 _HEADER = ("chains", "seen", "first_step", "stop", "unfinished")
 # Parts on disk also stay in memory until their series' tables are made, up to this many bytes.
-_MOST_HELD_BYTES = 2**29
+_MOST_HELD_BYTES = 2**30
 _ROWS_WORTH_A_SLICE = 200
 
 

@@ -30,10 +30,11 @@ CPU_CHAINS, ACCELERATOR_CHAINS = (32, 128), (4, 8)
 _FILLING_CHAINS = 65_536
 # From so many origins on, long chains with scouts end sooner, although they leave lanes idle.
 _SCOUTED_ORIGINS = 2**18
-# More chains than this in a block would fill a device with their optimisers' memories.
-_MOST_ROWS, _MOST_MEMORY_ENTRIES = 65_536, 2**27
+# With two chains for each of a large GPU's lanes, few lanes wait for a block's slowest chain. More
+# would fill a device with their optimisers' memories.
+_MOST_ROWS, _MOST_MEMORY_ENTRIES = 2**17, 2**27
 # The host holds a block's results for all of its steps.
-_MOST_REFITS = 2**21
+_MOST_REFITS = 2**22
 # The windows of a light block hold about so many days. Its padding is skipped, so one size serves.
 _LIGHT_BLOCK_DAYS = 2**24
 
