@@ -172,9 +172,10 @@ def without_a_device(names: list[str], windows: int | None, compile_only: bool) 
     trip = max(count for depth, count in search["open_loops"] if depth == 2)
     others = search["launches"] - min(each["launches"] for each in gpu.values())
     if swept := [name for name in names if name in FAMILIES[:2]]:
-        host = sweeps.measured("gjr-std", 400, 2, by_stage=True)
-        stages = host["stages"] | {"transfer": host["bytes"] / TRANSFER_BYTES_A_SECOND}
-        print("\nThe host's microseconds a refit, measured on 400 series in a GPU's blocks")
+        hosts = [sweeps.measured("gjr-std", 400, 2, by_stage=True) for _ in range(3)]
+        stages = pd.DataFrame([host["stages"] for host in hosts]).median().to_dict()
+        stages["transfer"] = hosts[0]["bytes"] / TRANSFER_BYTES_A_SECOND
+        print("\nThe host's microseconds a refit, on 400 series in a GPU's blocks")
         print({k: round(1e6 * t, 3) for k, t in stages.items() if k != "nothing"})
         whole = {name: whole_sweep(name, gpu[name], others, stages) for name in swept}
         print(

@@ -82,7 +82,7 @@ class BlockData:
         """Each chain's windows for `steps` steps, by chain. Its first `taken` are measured."""
         settings = self._settings
         offsets = self._offsets(first_step + np.arange(steps))
-        start, count = self._start[:, None] + offsets, None
+        start, count = np.add(self._start[:, None], offsets, dtype=np.int32), None
         if settings.expanding:
             start = start - offsets
             count = (
@@ -90,7 +90,12 @@ class BlockData:
             )
         returns, inputs = self._series
         windows = SlidingWindows(
-            returns, inputs, start.astype(np.int32).ravel(), count, self._length, settings.init
+            returns,
+            inputs,
+            start.astype(np.int32, copy=False).ravel(),
+            count,
+            self._length,
+            settings.init,
         )
         return windows.with_moments(_moments(windows, np.arange(steps) < taken[:, None]))
 

@@ -60,15 +60,16 @@ class BlockRun:
         numbers = first + np.arange(size)
         windows = data.windows(first, size, stop)
         constant = data.is_constant(numbers)
-        origins = data.first_origin[:, None] + numbers * layout.settings.refit_every
+        offsets = numbers * layout.settings.refit_every
+        origins = data.first_origin[:, None] + offsets
         before = self._state
         steps = self._estimator.refit(Batch(windows, ~constant, stop, origins), before)
         taken = np.arange(size)[:, None] < stop
-        days = origins.T[..., None] + np.arange(data.days)
-        live = taken[..., None] & (days <= (data.lengths - layout.settings.window)[:, None])
+        last = data.lengths - layout.settings.window - data.first_origin
+        live = taken[..., None] & (offsets[:, None, None] + np.arange(data.days) <= last[:, None])
         # A fit at one level says nothing of another, so the tables add each level's own status.
-        own = steps.estimates.status * (steps.estimates.level_status is None)
-        status = np.where(constant.T, Status.CONSTANT_WINDOW, own)
+        own = np.asarray(steps.estimates.status, np.int8) * (steps.estimates.level_status is None)
+        status = np.where(constant.T, np.int8(Status.CONSTANT_WINDOW), own)
         rows = np.arange(taken.size, dtype=np.int32).reshape(-1, size).T
         batch = _Steps(numbers, steps.estimates.models, status, windows, rows, live)
         results = take(self._forecasts(steps.estimates, batch), slice(stop.max()))
@@ -116,7 +117,7 @@ class BlockRun:
         columns, later = swapped(to_host(found))
         if settings.crps and core.has_law(task.model):
             columns = scores.scored(columns)
-        columns["status"] = np.maximum(columns["status"], steps.status[..., None])
+        columns["status"] = np.maximum(columns["status"], steps.status[..., None], dtype=np.int8)
         return columns | {f"later/{name}": values for name, values in later.items()}
 
     def part(self) -> Part | None:

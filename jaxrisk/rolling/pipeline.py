@@ -24,7 +24,7 @@ from jaxrisk.rolling.tables import Finished, Raw, Rules, members
 from jaxrisk.rolling.workers import Workers
 
 # Series are put together until they have this many rows, as each NumPy call has a fixed cost.
-_LEAST_ROWS = 100_000
+_LEAST_ROWS = 200_000
 
 
 def rules_of(work: Plan, summarised: bool) -> Rules:
