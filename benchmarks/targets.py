@@ -102,6 +102,9 @@ def missing(platform: str) -> str | None:
         return f"pip finds no compiler for {platform} here, so nothing is compiled for it"
     if not (COMPILERS / platform).is_dir() or (platform == "cuda" and not _toolkit()):
         return f"no compiler for {platform}: run `make compilers`"
+    record, version = COMPILERS / platform / "installed.txt", importlib.metadata.version("jaxlib")
+    if platform == "cuda" and record.exists() and f"=={version} " not in record.read_text():
+        return f"the compiler for cuda is not that of jaxlib {version}: run `make compilers`"
     return None
 
 
