@@ -120,9 +120,10 @@ _null_regression = functools.lru_cache(CACHED_SIZES)(_NullRegression)
 def _centred_bases(
     regressors: list[np.ndarray], days: Segments
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """For each segment, an orthonormal basis of what `regressors` add to a constant, in any units.
+    """Centre and orthonormalise the DQ test's regressors, within each backtest's `days`.
 
-    Each regressor comes with the segments in which it adds something. It is zero in the others.
+    Also returns, for each regressor, the backtests in which it adds something to a constant and
+    the earlier regressors. It is zero in the others.
     """
     basis: list[np.ndarray] = []
     counted = []

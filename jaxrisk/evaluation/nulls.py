@@ -105,7 +105,7 @@ class Hits:
 
     @property
     def days_left(self) -> np.ndarray:
-        """For each hit, how many days follow it."""
+        """The number of days between each hit and the end of its sequence."""
         return (self.n[self.sequence] if np.ndim(self.n) else self.n) - 1 - self.day
 
     def total(self, values: np.ndarray | None = None) -> np.ndarray:
@@ -122,7 +122,7 @@ class Hits:
 
     @property
     def first_day(self) -> np.ndarray:
-        """For each sequence, the number of days up to its first hit; NaN if it has none."""
+        """The day of each sequence's first hit, counted from 1; NaN if it has no hit."""
         return self.segments.reduce(np.minimum, self.day + 1.0)
 
     def pairs_within(self, days: int) -> tuple[np.ndarray, np.ndarray]:

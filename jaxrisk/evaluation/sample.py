@@ -87,9 +87,10 @@ class Samples:
         return self if kept.all() else self._taken(self.days.spread(kept), Segments(self.n[kept]))
 
     def subsamples(self, horizon: int) -> "Samples":
-        """For each sample, `horizon` samples of days that far apart, or one for each day.
+        """Split each sample into subsamples of every `horizon`th day, which do not overlap.
 
-        The first of them ends on the last day.
+        The first of them ends on the sample's last day. A sample with fewer than `horizon` days
+        gives one subsample for each day.
         """
         parts = Segments(np.minimum(self.n, horizon))
         last = parts.spread(self.n - 1) - parts.counting_from(0)
