@@ -1,6 +1,7 @@
 """Every statistic of one backtest, as a row of the summary."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 
@@ -92,6 +93,10 @@ class Battery:
     def tests(self) -> dict[str, list[str]]:
         return TESTS | FURTHER_TESTS if self.full else TESTS
 
+    @functools.cached_property
+    def _shown(self) -> set[str]:
+        return set(itertools.chain(*self.tests.values()))
+
     def blank_row(self) -> Row:
         """Every column, in order, as it is for a backtest of no days."""
         return LEADING | dict.fromkeys(itertools.chain(*self.tests.values()), np.nan) | TRAILING
@@ -137,8 +142,7 @@ class Battery:
     def _combined(self, results: list[Row]) -> Row:
         """Bonferroni's bound over the subsamples (Diebold, Gunther and Tay 1998)."""
         if len(results) == 1:
-            shown = (name for columns in self.tests.values() for name in columns)
-            return {name: float(results[0][name]) for name in shown if name in results[0]}
+            return {name: float(results[0][name]) for name in self._shown & results[0].keys()}
         row: Row = {}
         for leading_p, columns in self.tests.items():
             ran = [result for result in results if not np.isnan(result.get(leading_p, np.nan))]

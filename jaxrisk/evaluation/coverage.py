@@ -16,6 +16,7 @@ from jaxrisk.evaluation.nulls import (
     log_binomial,
 )
 from jaxrisk.evaluation.sample import SIGNIFICANCE, Columns, Samples
+from jaxrisk.segments import Segments
 
 DEGREES = {"uc": 1, "ind": 1, "cc": 2}
 # With more consecutive hits expected, the enumeration is large and chi-square is accurate.
@@ -33,44 +34,46 @@ def kupiec_statistic(hits: Any, n: Any, level: float) -> np.ndarray:
 class Transitions:
     """Classes of hit sequences, with all that Christoffersen's statistic needs but the length.
 
-    `n11` counts the hits that follow a hit. `first` and `last` are 1 if that day is a hit.
+    `n11` counts the hits that follow a hit. The `groups` of classes agree in their `hits`, and in
+    `first` and `last`, which are 1 if that day is a hit. Those three have a value for each group.
     """
 
-    def __init__(self, hits: Any, n11: Any, first: Any, last: Any) -> None:
-        runs, self._most = hits - n11, 2 * int(np.asarray(hits).max(initial=0))
-        xlogx = count_tables(self._most)[1]
+    def __init__(self, hits: Any, first: Any, last: Any, n11: Any, groups: Segments) -> None:
+        self.hits, self.groups = hits, groups
         self._before, self._after = hits - last, hits - first
-        self.other_than_n00 = self._before + runs - first
-        self._own = xlogx[n11] + xlogx[runs - first] + xlogx[runs - last]
-        self._own -= xlogx[self._before] + xlogx[self._after]
+        xlogx = count_tables(2 * int(hits.max(initial=0)))[1]
+        n10, n01 = groups.spread(self._before) - n11, groups.spread(self._after) - n11
+        self.other_than_n00 = n01 + n10 + n11
+        self._own = xlogx[n11] + xlogx[n01] + xlogx[n10]
+        self._own -= groups.spread(xlogx[self._before] + xlogx[self._after])
 
-    def independence(self, n: Any) -> np.ndarray:
+    def independence(self, n: Any, n00: np.ndarray) -> np.ndarray:
         """The likelihood ratio of a Markov chain to independent hits. Christoffersen (1998)."""
-        xlogx, aside = count_tables(2 * n)[1], (self.other_than_n00, self._before, self._after)
-        if np.ndim(n):
-            n00, before, after = (xlogx[n - 1 - each] for each in aside)
-        else:  # there are far more classes than counts, so a table of these is quicker
-            rest = xlogx[n - 1 - np.arange(self._most + 1)]
-            n00, before, after = map(rest.take, aside)
-        return np.maximum(2 * (n00 - before - after + (self._own + xlogx[n - 1])), 0.0)
+        xlogx, pairs = count_tables(2 * n)[1], n - 1
+        ratio = xlogx.take(n00, mode="wrap")
+        ratio += self.groups.spread(
+            xlogx[pairs] - xlogx[pairs - self._before] - xlogx[pairs - self._after]
+        )
+        ratio += self._own
+        ratio += np.abs(ratio)  # twice the ratio, or zero if rounding has made it negative
+        return ratio
 
 
 def coverage_statistics(hits: Hits) -> dict[str, np.ndarray]:
     """Each sequence's statistics. Those of independence need two days."""
     count, uc = hits.counts, kupiec_statistic(hits.counts, hits.n, hits.level)
-    among = (hits.pairs_within(1)[0], hits.day == 0, hits.days_left == 0)
-    n11, first, last = (np.bincount(hits.sequence[each], minlength=count.size) for each in among)
-    ind = np.where(hits.n > 1, Transitions(count, n11, first, last).independence(hits.n), np.nan)
+    among = (hits.day == 0, hits.days_left == 0, hits.pairs_within(1)[0])
+    first, last, n11 = (np.bincount(hits.sequence[each], minlength=count.size) for each in among)
+    each = Transitions(count, first, last, n11, Segments(np.ones_like(count)))
+    ind = np.where(hits.n > 1, each.independence(hits.n, hits.n - 1 - each.other_than_n00), np.nan)
     return {"uc": uc, "ind": ind, "cc": uc + ind}
 
 
 @functools.lru_cache(CACHED_SIZES)
-def _likely_classes(
-    shortest: int, longest: int, level: float
-) -> tuple[np.ndarray, Transitions, np.ndarray]:
-    """The likely classes of sequences with both kinds of day, for this range of lengths.
+def _likely_classes(shortest: int, longest: int, level: float) -> tuple[Transitions, np.ndarray]:
+    """The likely classes of sequences for this range of lengths, after two that are left blank.
 
-    With each come its hits, and the part of the log of its size that the length does not change.
+    With each comes the part of the log of its size that the length does not change.
     """
     log_factorial = count_tables(2 * longest)[0]
     counts = np.arange(
@@ -83,18 +86,20 @@ def _likely_classes(
         mean = counts**2 / n
         bound = (log_binomial(counts, n, level) - mean)[:, None] + np.log(mean)[:, None] * pairs
         kept |= bound - log_factorial[pairs] > _NEGLIGIBLE_LOG_PROBABILITY
-    rows, n11 = np.nonzero(kept & (pairs < counts[:, None]))
     # A sequence with a hit at one end stands for its mirror image too.
-    first, last, copies = np.repeat([[0, 1, 1], [0, 0, 1], [1, 2, 1]], rows.size, axis=1)
-    hits, n11 = np.tile(counts[rows], 3), np.tile(n11, 3)
-    runs = hits - n11
-    ways = log_factorial[hits - 1] - log_factorial[runs - 1] - log_factorial[n11] + np.log(copies)
-    ways -= log_factorial[runs - first - last]
-    hits, n11, first, last, ways = (a[ways > -np.inf] for a in (hits, n11, first, last, ways))
-    return hits, Transitions(hits, n11, first, last), ways
+    first, last, copies = np.repeat([[0, 1, 1], [0, 0, 1], [1, 2, 1]], counts.size, axis=1)
+    hits = np.tile(counts, 3)
+    possible = np.tile(kept, (3, 1)) & (pairs < (hits - last)[:, None])
+    group, n11 = np.nonzero(possible)
+    runs = hits[group] - n11
+    ways = (log_factorial[hits - 1] + np.log(copies))[group] - log_factorial[n11]
+    ways -= log_factorial[runs - 1] + log_factorial[runs - (first + last)[group]]
+    hits, first, last, n11, ways = (np.append([0, 0], a) for a in (hits, first, last, n11, ways))
+    groups = Segments(np.append([1, 1], possible.sum(axis=1)))
+    return Transitions(hits, first, last, n11, groups), ways
 
 
-@functools.lru_cache(16)
+@functools.lru_cache(4)
 def exact_laws(n: int, level: float) -> dict[str, ExactLaw]:
     """The null laws of the three statistics.
 
@@ -103,23 +108,29 @@ def exact_laws(n: int, level: float) -> dict[str, ExactLaw]:
     """
     # Further out, probabilities round to zero.
     counts = np.arange(min(n, int(1.25 * n * level + 40 * math.sqrt(n * level) + 200)) + 1)
+    log_factorial, misses = count_tables(2 * n)[0], n - counts
     uc = kupiec_statistic(counts, n, level)
-    laws = {"uc": ExactLaw(uc, np.exp(log_binomial(counts, n, level)))}
+    of_one_sequence = counts * math.log(level / (1 - level)) + n * math.log1p(-level)
+    orders = log_factorial[n] - log_factorial[: counts.size] - log_factorial[misses]
+    laws = {"uc": ExactLaw(uc, np.exp(orders + of_one_sequence))}
     if n * level**2 > MOST_ENUMERATED_PAIRS:
         return laws
     # Lengths that agree in their four leading bits share a list of classes, and no more than that.
     spare = (1 << max(n.bit_length() - 4, 0)) - 1 if n > 2 * likely_counts(n, level)[-1] + 64 else 0
-    hits, classes, ways = _likely_classes(n & ~spare, n | spare, level)
-    log_factorial = count_tables(2 * n)[0]
-    by_hits = log_factorial[n - 1 - counts] + counts * math.log(level / (1 - level))
+    classes, ways = _likely_classes(n & ~spare, n | spare, level)
+    by_hits = log_factorial[misses - 1] + of_one_sequence
     by_hits[n:] = -np.inf
-    by_hits += n * math.log1p(-level)
+    # A sweep has thousands of lengths, so these long arrays are changed in place.
     n00 = n - 1 - classes.other_than_n00
-    mixed = np.exp(ways + by_hits[hits] - log_factorial[n00])
-    # To those are added the sequences with no hits at all, and with nothing but hits.
-    probability = np.append(mixed, [(1 - level) ** n, level**n])
-    ind = np.append(classes.independence(n), [0, 0])
-    cc = ind + np.append(uc[hits], [uc[0], -2 * n * math.log(level)])
+    probability = classes.groups.spread(by_hits[classes.hits])
+    probability += ways
+    probability -= log_factorial.take(n00, mode="wrap")
+    np.exp(probability, out=probability)
+    ind, cc = classes.independence(n, n00), classes.groups.spread(uc[classes.hits])
+    cc += ind
+    # The blank classes are for the sequences with no hits at all, and with nothing but hits.
+    probability[:2], ind[:2] = ((1 - level) ** n, level**n), 0
+    cc[:2] = uc[0], -2 * n * math.log(level)
     return laws | {"ind": ExactLaw(ind, probability), "cc": ExactLaw(cc, probability)}
 
 

@@ -90,6 +90,23 @@ def pit_tests(samples: Samples) -> Columns:
     return samples.tested_if(samples.n >= FEWEST_DAYS, _pit_tests)
 
 
+class _WholeLawTests:
+    """The tests that do not depend on the level. It keeps the last results, for the next level."""
+
+    def __init__(self) -> None:
+        self._last = np.empty(0), np.empty(0), Columns()
+
+    def __call__(self, pit: np.ndarray, inside: np.ndarray, days: Segments) -> Columns:
+        tested, sizes, found = self._last
+        if not (np.array_equal(sizes, days.sizes) and np.array_equal(tested, pit)):
+            found = kolmogorov_smirnov_test(pit, days) | berkowitz_test(inside, days)
+            self._last = pit.copy(), days.sizes, found
+        return found
+
+
+_whole_law_tests = _WholeLawTests()
+
+
 def _pit_tests(samples: Samples) -> Columns:
     level, days, inside = samples.level, samples.days, samples.pit
     if not (inside.min() > 0 and inside.max() < 1):
@@ -108,8 +125,7 @@ def _pit_tests(samples: Samples) -> Columns:
         portmanteaus = null_draws(cumulative_violation_portmanteau, length, level)
         portmanteau_p[own] = ranked_p(portmanteaus, portmanteau[own])
     return {
-        **kolmogorov_smirnov_test(samples.pit, days),
-        **berkowitz_test(inside, days),
+        **_whole_law_tests(samples.pit, inside, days),
         "tail_risk_stat": risk,
         "tail_risk_sim_p": risk_p,
         "de_uc_stat": score,

@@ -32,9 +32,9 @@ from jaxrisk.segments import Segments
 KEYS = ["series", "model", "horizon", "level"]
 NUMBERS = ["realized", "var", "es", "mean", "volatility", "pit", "log_score"]
 _DEFAULT_BATTERY = Battery()
-# Backtests are tested together, up to so many that their null laws all stay cached, and up to so
-# many days that their arrays stay in the processor's cache.
-_MOST_TOGETHER, _MOST_DAYS = CACHED_SIZES // 2, 2**16
+# Backtests are tested together, up to so many lengths that their null laws all stay cached, and up
+# to so many days that their arrays stay in the processor's cache.
+_MOST_LENGTHS, _MOST_DAYS = CACHED_SIZES - 8, 2**18
 
 
 class Backtest(NamedTuple):
@@ -210,7 +210,8 @@ def summary_rows(
 ) -> list[Row]:
     """Each backtest's row of the summary. Threads may call this at the same time."""
     rows: list[Row] = [{}] * len(backtests)
-    for (level, horizon, _), places in _together(backtests):
+    # The same series' levels follow each other, so that they can share the tests of the whole law.
+    for (level, horizon, _), places in sorted(_together(backtests), key=lambda batch: batch[1][0]):
         found = _rows([backtests[k] for k in places], level, horizon, side, battery)
         for place, row in zip(places, found, strict=True):
             rows[place] = backtests[place].keys | row
@@ -227,8 +228,9 @@ def _together(backtests: Sequence[Backtest]) -> Iterator[tuple[tuple, list[int]]
     ordered = sorted(range(len(kinds)), key=lambda k: (kinds[k], sizes[k]))
     for kind, places in itertools.groupby(ordered, kinds.__getitem__):
         batch: list[int] = []
+        most = _MOST_LENGTHS // min(kind[1], 2)  # a longer horizon's subsamples have two lengths
         for place in places:
-            if len(batch) == _MOST_TOGETHER or len(batch) * sizes[place] > _MOST_DAYS:
+            if len(batch) == most or len(batch) * sizes[place] > _MOST_DAYS:
                 yield kind, batch
                 batch = []
             batch.append(place)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from scipy.stats import norm
+from scipy.stats import kstest, norm
 
 from jaxrisk.errors import InputError, JaxriskWarning
 from jaxrisk.evaluation import coverage_error, evaluate, summarise
@@ -43,6 +43,14 @@ def test_a_row_is_evaluate_on_its_group_whatever_else_the_table_holds(normal_for
     same(alone, summary.iloc[6][alone.index])
     assert (alone["n"], alone["verdict"]) == (599, "fail")
     assert alone["reason"].startswith("too many hits")
+
+
+def test_levels_share_the_tests_of_the_whole_law_only_if_their_pits_agree():
+    pit = norm.cdf(Y)
+    for level in (0.05, 0.01, 0.025):
+        found = evaluate(Y, norm.ppf(level), level=level, pit=pit)
+        assert found["ks_stat"] == approx(kstest(pit, "uniform").statistic)
+        pit **= 1.2  # the same array, with other values
 
 
 def test_gaps_flags_and_scores(normal_forecasts):
