@@ -88,12 +88,10 @@ def yardsticks(
 
     def over(join: np.ufunc, values: np.ndarray, length: int = window) -> np.ndarray:
         """`join` over each window, of whose rows `values` has the first `length`."""
-        if not expanding and join is not np.add:  # a sum's rounding would depend on its place
+        if not expanding:
             return series.trimmed(_moving(join, values, length), 0, window - 1)
-        each = [values[own.start : own.stop - window + length] for own in series.slices]
-        if expanding:
-            return np.concatenate([join.accumulate(own)[length - 1 :] for own in each])
-        return np.concatenate([_moving(join, own, length) for own in each])
+        each = (values[own.start : own.stop - window + length] for own in series.slices)
+        return np.concatenate([join.accumulate(own)[length - 1 :] for own in each])
 
     low, high = over(np.minimum, table), over(np.maximum, table)
     total, squares = over(np.add, table), over(np.add, table**2)
@@ -106,7 +104,7 @@ def yardsticks(
     squares = np.maximum(squares - total * centre, 0)
     deviation = np.sqrt(squares / np.maximum(count - 1, 1))
     constant = (low == high).all(axis=1) if by_asset else (low == high).any(axis=1)
-    status = constant * Status.CONSTANT_WINDOW
+    status = _marked(constant, Status.CONSTANT_WINDOW)
     if by_asset:
         # A short history may well be calmer than the volatility that the fallback gives it.
         little = (count < SHORT_HISTORY) | (low == high)
@@ -116,7 +114,7 @@ def yardsticks(
         ends_run = _moving(np.logical_and, repeated, run - 1)
         stale = over(np.logical_or, ends_run, window - run + 1)
         stale = stale & (held != 0) if by_asset else stale
-        status = np.maximum(status, stale.any(axis=1) * Status.STALE_DATA)
+        status = np.maximum(status, _marked(stale.any(axis=1), Status.STALE_DATA))
     largest = np.maximum(high - centre, centre - low)
     days = min(_RECENT_DAYS, window)
     recent = series.trimmed(
@@ -161,30 +159,21 @@ def window_status(returns: np.ndarray) -> Status:
 
 
 def _moving(join: np.ufunc, values: np.ndarray, length: int) -> np.ndarray:
-    """`join` over each run of `length` rows, in linear time.
+    """`join` over each run of `length` rows, put together from runs of 1, 2, 4 and so on.
 
-    Cut into blocks of that length, each run is the end of one block and the start of the next.
-    Unlike differences of a running sum, this lets no huge value spoil the runs after it.
+    Unlike differences of a running sum, this lets no huge value spoil the runs after it, and a
+    run's rounding does not depend on its place.
     """
     if len(values) == length:
         return join.reduce(values, keepdims=True)
-    if join is not np.add:
-        return _moving_by_doubling(join, values, length)
-    padding = np.zeros((-len(values) % length, values.shape[1]), values.dtype)
-    blocks = np.concatenate([values, padding]).reshape(-1, length, values.shape[1])
-    starts = join.accumulate(blocks, axis=1).reshape(-1, values.shape[1])[length - 1 : len(values)]
-    ends = join.accumulate(blocks[:, ::-1], axis=1)[:, ::-1].reshape(-1, values.shape[1])
-    joined = join(ends[: len(starts)], starts)
-    joined[::length] = starts[::length]  # these runs are whole blocks
-    return joined
-
-
-def _moving_by_doubling(join: np.ufunc, values: np.ndarray, length: int) -> np.ndarray:
-    """`_moving` for a `join` that may count a row twice, such as the maximum. It is faster."""
-    covered = 1
-    while step := min(covered, length - covered):
-        values, covered = join(values[:-step], values[step:]), covered + step
-    return values
+    runs, joined = len(values) - length + 1, None
+    for width in (1 << power for power in range(int(length).bit_length())):
+        if width > 1:
+            values = join(values[: -width // 2], values[width // 2 :])
+        if length & width:
+            piece = values[length % width :][:runs]
+            joined = piece if joined is None else join(joined, piece)
+    return joined  # type: ignore[return-value]
 
 
 def statuses(
@@ -218,17 +207,16 @@ def statuses(
     )
     # Laws without a variance spread faster than the square root, in time and in the tail.
     limit = limit * days**0.75 * np.maximum(0.01 / levels, 1) ** 0.75
+    drift, longer = days * centre, request.horizons[-1] > 1
     with np.errstate(invalid="ignore"):
-        distance = np.abs(var - days * centre)
-        # Beyond one day, a few simulated paths whose variance explodes can make up the whole ES.
-        es_limit = np.where(
-            days > 1,
-            np.maximum(limit, _LONGER_SHORTFALL * distance * ~ran_away),
-            limit * np.where(ran_away, 2, _ONE_DAY_SHORTFALL),
-        )
-        absurd = ~(distance <= limit) | ~(outwards * (es - var) >= -1e-6 * deviation)
-        absurd |= (np.isfinite(es) | ran_away) & ~(np.abs(es - days * centre) <= es_limit)
-        depth = outwards * (var - np.where(days > 1, days * centre, mean))
+        distance, es_distance = np.abs(var - drift), np.abs(es - drift)
+        es_limit = limit * np.where(ran_away, 2, _ONE_DAY_SHORTFALL)
+        if longer:  # a few simulated paths whose variance explodes can then make up the whole ES
+            beyond = np.maximum(limit, _LONGER_SHORTFALL * distance * ~ran_away)
+            es_limit, mean = np.where(days > 1, beyond, es_limit), np.where(days > 1, drift, mean)
+        further, depth = (es - var, var - mean) if request.upper else (var - es, mean - var)
+        absurd = ~(distance <= limit) | ~(further >= -1e-6 * deviation)
+        absurd |= (np.isfinite(es) | ran_away) & ~(es_distance <= es_limit)
         stale = of_window == Status.STALE_DATA
         tiny = (depth < _LEAST_DEVIATIONS * deviation) | (stale & (outwards * var <= 0))
         if forecastable is not None:
@@ -237,8 +225,13 @@ def statuses(
         absurd |= tiny & (levels <= 0.1) & ((days == 1) | stale)
     if forecastable is not None:
         absurd &= forecastable[..., None]
-    status = np.maximum(np.maximum(own, of_window), np.isinf(es) * Status.ES_UNDEFINED)
-    return np.moveaxis(np.maximum(status, absurd * Status.IMPLAUSIBLE), -1, 0)
+    status = np.maximum(np.maximum(own, of_window), _marked(np.isinf(es), Status.ES_UNDEFINED))
+    return np.moveaxis(np.maximum(status, _marked(absurd, Status.IMPLAUSIBLE)), -1, 0)
+
+
+def _marked(where: Any, status: Status) -> np.ndarray:
+    """The status where it holds, and `OK` elsewhere, in one byte each."""
+    return where * np.int8(status)
 
 
 def guarded(
@@ -268,7 +261,7 @@ def guarded(
         longer = np.array(request.horizons)[:, None] > 1
         shares = [_share_of_zeros(returns[own], window, expanding) for own in series.slices]
         very_thin = np.concatenate(shares)[:, None, None] > _VERY_THIN_SHARE
-        status = np.maximum(status, (very_thin & longer) * Status.STALE_DATA)
+        status = np.maximum(status, _marked(very_thin & longer, Status.STALE_DATA))
     result = columns | {"status": status}
     unusable = status >= Status.IMPLAUSIBLE
     origins = np.flatnonzero(unusable.any(axis=(1, 2)) if unusable.any() else ())

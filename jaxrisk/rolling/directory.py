@@ -172,11 +172,14 @@ def write_tables(
         )
         summary, writers = _Summary(text), list[pq.ParquetWriter]()
         with ThreadPoolExecutor(len(_STREAMED)) as threads:
+            appending: Iterable[None] = ()
             for *tables, statistics in rows:
                 writers = writers or list(map(writer, _STREAMED, (t.schema for t in tables)))
-                list(threads.map(_append, writers, tables))
+                list(appending)
+                appending = threads.map(_append, writers, tables)
                 summary.extend(statistics)
-        summary.whole().to_parquet(temporary(SUMMARY_TABLE))
+            summary.whole().to_parquet(temporary(SUMMARY_TABLE))
+            list(appending)
         open_files.close()
         for name, table in others().items():
             pq.write_table(table, temporary(name))

@@ -10,7 +10,7 @@ from jaxrisk.status import Status
 
 
 @pytest.mark.parametrize("expanding", [False, True])
-@pytest.mark.parametrize("window", [30, 47, 200])
+@pytest.mark.parametrize("window", [30, 32, 47, 63, 200])
 def test_yardsticks_are_those_of_each_window_alone(window, expanding):
     y = np.random.default_rng(0).normal(size=200)
     y[5], y[90:125] = 1e12, 0.0
