@@ -5,12 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxrisk.runtime.batches import take
 from jaxrisk.window import Input, Window
+from jaxrisk_kernels.compiler.in_place import with_zeros_from
 
 
 class SlidingWindows(eqx.Module):
@@ -47,8 +47,7 @@ class SlidingWindows(eqx.Module):
     def window(self, index: Array) -> Window:
         rows, window = self._rows(self.start[index], self.length), take(self.moments, index)
         if window.count is not None:
-            real = jnp.arange(self.length) < window.count
-            rows = jax.tree.map(lambda a: jnp.where(real, a.T, 0).T, rows)
+            rows = jax.tree.map(lambda a: with_zeros_from(a, window.count), rows)
         return _with_values(window, *rows)
 
     def following(self, index: Array, days: int) -> tuple[Array, dict[str, Array] | None]:

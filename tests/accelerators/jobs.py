@@ -66,6 +66,7 @@ JOBS: dict[str, Job] = {
     **{name: _sweep(name) for name in _PLAIN},
     **{name: _sweep(name, reads_inputs=True) for name in _WITH_INPUTS},
     "ten days": _sweep("garch-norm", horizons=(1, 10), paths=1000, crps=True),
+    "expanding": _sweep("garch-norm", expanding=True),
     "map": _sweep("garch-norm@map"),
     "em": _sweep("ms2-garch-norm@em"),
     "ram": _sweep("garch-norm@ram", **_SHORT_CHAINS),

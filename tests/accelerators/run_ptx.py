@@ -1,10 +1,11 @@
 """Compare results through an H100's own PTX with those through `lax.scan`.
 
-run_ptx.py triton|mosaic gradient|backtest MODEL [PATTERN REPLACEMENT]..., in a process that
-`targets.with_compiler` starts. It prints a line of JSON for the sound kernels, and one for each
-pattern, whose first match in the loop of each kernel is replaced.
+run_ptx.py triton|mosaic gradient|expanding|backtest MODEL [PATTERN REPLACEMENT]...,
+in a process that `targets.with_compiler` starts. It prints a line of JSON for the sound kernels,
+and one for each pattern, whose first match in the loop of each kernel is replaced.
 """
 
+import dataclasses
 import functools
 import json
 import os
@@ -27,7 +28,7 @@ from jaxrisk.models import as_model, core
 from jaxrisk.parameters.inputs import for_inputs, takes_inputs
 from jaxrisk.parameters.space import ParameterSpace
 from jaxrisk_kernels import compat
-from jaxrisk_kernels.compiler.in_place import reading_in_place
+from jaxrisk_kernels.compiler.in_place import reading_in_place, with_zeros_from
 from jaxrisk_kernels.compiler.time_loop import forms, kernel
 
 # Several blocks of threads, of which the last is not full.
@@ -107,7 +108,7 @@ class Emulator:
         return before + label + re.sub(self.edit[0], self.edit[1], loop, count=1)
 
 
-def gradient(name: str) -> Callable[[], list[np.ndarray]]:
+def gradient(name: str, expanding: bool = False) -> Callable[[], list[np.ndarray]]:
     model = as_model(name)
     model = for_inputs(model, ["rv"], name) if takes_inputs([model]) else model
     model = core.first_stage(core.for_levels(model, (0.05,), False))
@@ -119,7 +120,10 @@ def gradient(name: str) -> Callable[[], list[np.ndarray]]:
 
     def loglik(shift: Any, start: Any) -> Any:
         y = jax.lax.dynamic_slice_in_dim(returns, start, DATES)
-        window = jaxrisk.Window.of(y, inputs={"rv": y**2 + 0.1})
+        count = DATES - start % (DATES // 3) if expanding else None
+        window = jaxrisk.Window.of(y, count=count, inputs={"rv": y**2 + 0.1})
+        if count is not None:  # as a backtest pads it
+            window = dataclasses.replace(window, values=with_zeros_from(y, count))
         point = jnp.clip(space.encode(space.template, window) + shift, *space.box)
         return space.decode(point, window).loglik(window)
 
@@ -147,7 +151,8 @@ def main(back_end: str, kind: str, name: str, *edits: str) -> None:
     kernel.launcher = emulator = Emulator()
     # The library's own check would replace a wrong kernel, and so hide it.
     forms._checked = lambda *_: None
-    results = {"gradient": gradient, "backtest": backtest}[kind](name)
+    expanding = functools.partial(gradient, expanding=True)
+    results = {"gradient": gradient, "expanding": expanding, "backtest": backtest}[kind](name)
     with jaxrisk.use_loops("plain"):
         expected = results()
     for emulator.edit in [(), *zip(edits[::2], edits[1::2], strict=True)]:

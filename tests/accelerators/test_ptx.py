@@ -58,6 +58,13 @@ def test_values_and_gradients_agree(back_end, model, with_compiler):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("back_end", BACK_ENDS)
+def test_expanding_windows_agree(back_end, with_compiler):
+    (found,) = with_compiler("cuda", "run_ptx.py", back_end, "expanding", "gjr-std")
+    assert agrees(found), found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("back_end", BACK_ENDS)
 def test_a_backtest_agrees(back_end, with_compiler):
     (found,) = with_compiler("cuda", "run_ptx.py", back_end, "backtest", "gjr-std")
     assert agrees(found, 1e-8), found

@@ -1,7 +1,9 @@
 """Loops that read their windows from the series give what they give on copies."""
 
 import functools
+import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,10 @@ import pytest
 from jax import lax
 
 import jaxrisk
+from jaxrisk.models import as_model
 from jaxrisk.runtime.devices import Devices
-from jaxrisk_kernels.compiler.in_place import reading_in_place
+from jaxrisk.sliding import SlidingWindows
+from jaxrisk_kernels.compiler.in_place import reading_in_place, with_zeros_from
 from jaxrisk_kernels.compiler.loops import scan_sum
 from jaxrisk_kernels.compiler.time_loop import forms
 
@@ -27,10 +31,23 @@ def score(decay, y, x, count=None):
     return scan_sum(step, 1.0 + decay, (y, x), count)
 
 
+def rows(decay):
+    """A count that differs from lane to lane."""
+    return (DATES * decay).astype(jnp.int32)
+
+
 CASES = {
     "two series": score,
     "later dates": lambda decay, y, x: score(decay, y[3:], x[:-3]),
     "padded": lambda decay, y, x: score(decay, y, x, jnp.int32(17)),
+    # These loops run on past the real rows, so they must see the zeros.
+    "zeros": lambda decay, y, x: score(decay, with_zeros_from(y, rows(decay)), x),
+    "zeros, later dates": lambda decay, y, x: score(
+        decay, with_zeros_from(y, rows(decay))[3:], with_zeros_from(x[3:], 9)
+    ),
+    "first days": lambda decay, y, x: score(
+        decay * jnp.cos(with_zeros_from(y, rows(decay))[1:15].sum()), y, x
+    ),
     "one is computed": lambda decay, y, x: score(decay, y, decay * x),
     "every other date": lambda decay, y, x: score(decay, y[::2], x[::2]),
     "regimes": lambda decay, y, x: jax.vmap(lambda d: score(d, y, x))(decay * jnp.ones(2)).sum(),
@@ -69,9 +86,11 @@ def test_no_window_is_copied_unless_it_is_computed_with(case, x64):
     assert copies(functools.partial(reading_in_place, gradient_of(case))) == (case in COPIED)
 
 
-def test_a_backtest_in_a_gpus_layout_gives_the_same_forecasts(sp500, monkeypatch):
+@pytest.mark.parametrize("expanding", [False, True])
+def test_a_backtest_in_a_gpus_layout_gives_the_same_forecasts(expanding, sp500, monkeypatch):
     def forecasts():
-        run = jaxrisk.backtest("garch-norm", sp500[-330:], 300, chain_length=4, lanes=32, devices=1)
+        layout = {"chain_length": 4, "lanes": 32, "devices": 1}
+        run = jaxrisk.backtest("garch-norm", sp500[-330:], 300, expanding=expanding, **layout)
         return run.forecasts[["var", "es"]]
 
     expected, construct = forecasts(), Devices.__init__
@@ -82,6 +101,25 @@ def test_a_backtest_in_a_gpus_layout_gives_the_same_forecasts(sp500, monkeypatch
 
     monkeypatch.setattr(Devices, "__init__", mislabelled)
     np.testing.assert_allclose(forecasts(), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("init", ["sample", "unconditional"])
+@pytest.mark.parametrize("counts", [None, np.arange(LANES) + 90])
+def test_a_model_copies_neither_rolling_nor_expanding_windows(counts, init, sp500, x64):
+    model, index = as_model("gjr-std"), np.arange(LANES)
+    windows = SlidingWindows(jnp.asarray(sp500[:200]), None, jnp.asarray(index), counts, 101, init)
+    windows = jax.tree.map(jnp.asarray, windows)
+    windows = windows.with_moments(jax.vmap(windows.measured)(index))
+
+    def gradient(row):
+        return eqx.filter_grad(lambda model: model.loglik(windows.window(row)))(model)
+
+    def copies(function):
+        text = jax.jit(jax.vmap(function)).lower(index).compile().as_text()
+        return re.search(rf"f64\[{LANES},(1,)?101\]", text)
+
+    assert copies(gradient)
+    assert not copies(functools.partial(reading_in_place, gradient))
 
 
 def test_a_kernel_that_reads_a_long_series_passes_its_check(x64):

@@ -22,10 +22,26 @@ from jaxrisk_kernels.compiler.time_loop.primitive import time_loop_p
 
 
 class _Stretch(NamedTuple):
-    """Where a window's values lie."""
+    """Where a window's values lie. From the position `end` on, if there is one, they are zero."""
 
     series: Shaped[Array, " date"]
     first: Int[Array, ""]
+    end: Int[Array, ""] | None = None
+
+    def copied(self, length: int) -> Shaped[Array, " date"]:
+        values = lax.dynamic_slice_in_dim(self.series, self.first, length)
+        return values if self.end is None else with_zeros_from(values, self.end - self.first)
+
+
+@jax.jit
+def with_zeros_from(
+    values: Shaped[Array, "date ..."], count: Int[Array, ""]
+) -> Shaped[Array, "date ..."]:
+    """Keep the first `count` rows, and zero the rest. A loop can still read the result in place."""
+    return jnp.where(jnp.arange(len(values)) < count, values.T, 0).T
+
+
+_ZEROING = with_zeros_from.__name__  # type: ignore[attr-defined]
 
 
 def reading_in_place(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -43,10 +59,13 @@ def reading_in_place(function: Callable[..., Any], *arguments: Any) -> Any:
             return _run(operands, known, **equation.params)
         results = bound(equation, operands)
         if (stretch := _stretch_of(equation, operands, known.get(0))) is not None:
+            if equation.primitive is lax.slice_p:  # a few days must not need the window's copy
+                results = [stretch.copied(len(results[0]))]
             stretches[id(results[0])] = results[0], stretch
         return results
 
-    leaves = interpret(jaxpr, [*constants, *jax.tree.leaves(arguments)], apply)
+    given = [*constants, *jax.tree.leaves(arguments)]
+    leaves = interpret(jaxpr, given, apply, whole=_ZEROING)
     return jax.tree.structure(result).unflatten(leaves)
 
 
@@ -57,6 +76,8 @@ def _stretch_of(equation: JaxprEqn, operands: list[Any], whole: _Stretch | None)
         return _Stretch(series, jnp.clip(first, 0, len(series) - length).astype(jnp.int32))
     if equation.primitive is lax.slice_p and whole and equation.params["strides"] in (None, (1,)):
         return whole._replace(first=whole.first + equation.params["start_indices"][0])
+    if equation.params.get("name") == _ZEROING and whole and whole.end is None:
+        return whole._replace(end=(whole.first + operands[1]).astype(jnp.int32))
     return None
 
 
@@ -72,10 +93,12 @@ def _run(operands: list[Any], known: dict[int, _Stretch], loop: Loop, wanted: st
         return time_loop_p.bind(*operands, loop=loop, wanted=wanted)
     dated, direction = [k for k in dated if k not in read], -1 if loop.reverse else 1
 
-    def value_at(series: Array, position: Array) -> Array:
-        return lax.dynamic_index_in_dim(
+    def value_at(source: tuple[Array, Array | None], position: Array) -> Array:
+        series, end = source
+        value = lax.dynamic_index_in_dim(
             series, position, keepdims=False, allow_negative_indices=False
         )
+        return value if end is None else lax.select(position < end, value, jnp.zeros_like(value))
 
     def step(
         held: list, sources: list, before: list, positions: list, values: list, today: list
@@ -88,7 +111,7 @@ def _run(operands: list[Any], known: dict[int, _Stretch], loop: Loop, wanted: st
         values = list(map(value_at, sources, positions))
         return [*results[: loop.carried], *positions, *values, *results[loop.carried :]]
 
-    sources = [known[k].series for k in read]
+    sources = [(known[k].series, known[k].end) for k in read]
     positions = [known[k].first + (loop.length - 1) * loop.reverse for k in read]
     values = list(map(value_at, sources, positions))
 
@@ -98,11 +121,12 @@ def _run(operands: list[Any], known: dict[int, _Stretch], loop: Loop, wanted: st
         return [held, added[0], before, *added[1:], today]
 
     jaxpr = trace(step, *arranged(shapes_of(loop.step.invars), sources, positions, values)).jaxpr
-    unmapped = [[False] * len(read)] * 3
+    held = jax.tree.leaves(sources)
+    unmapped = [[False] * len(added) for added in (held, positions, values)]
     axes = (a._replace(mapped=tuple(chain(*arranged(a.mapped, *unmapped)))) for a in loop.axes)
-    counts = {"invariants": loop.invariants + len(read), "carried": loop.carried + 2 * len(read)}
+    counts = {"invariants": loop.invariants + len(held), "carried": loop.carried + 2 * len(read)}
     reading = dataclasses.replace(loop, step=jaxpr, axes=tuple(axes), **counts)  # type: ignore[arg-type]
     found = time_loop_p.bind(
-        *chain(*arranged(operands, sources, positions, values)), loop=reading, wanted=wanted
+        *chain(*arranged(operands, held, positions, values)), loop=reading, wanted=wanted
     )
     return [*found[: loop.carried], *found[reading.carried :]]

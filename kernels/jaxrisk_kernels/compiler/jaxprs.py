@@ -76,8 +76,12 @@ def interpret(
     arguments: Sequence[Any],
     apply: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
     constant: Callable[[Any, Any], Any] = lambda value, aval: value,
+    whole: str | None = None,
 ) -> list[Any]:
-    """Evaluate a jaxpr by `apply(equation, operands)`, with calls replaced by their equations."""
+    """Evaluate a jaxpr by `apply(equation, operands)`, with calls replaced by their equations.
+
+    This jaxpr's own calls of the function named `whole` go to `apply` as they are.
+    """
     values = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atom: Any) -> Any:
@@ -85,7 +89,8 @@ def interpret(
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
-        if (parameter := _CALLS.get(equation.primitive.name)) is None:
+        parameter = _CALLS.get(equation.primitive.name)
+        if parameter is None or equation.params.get("name", "") == whole:
             results = apply(equation, operands)
         else:
             results = interpret_closed(equation.params[parameter], operands, apply, constant)
