@@ -26,7 +26,7 @@ from common import cold_arch_seconds, in_child, record, sp500, timed
 import jaxrisk.verbs
 
 WINDOWS = {"ewma": 100, "gjr-std": 1000}
-ROUNDS = 5
+ROUNDS = 11
 
 
 def panel(series: int, window: int) -> dict[str, pd.Series]:
