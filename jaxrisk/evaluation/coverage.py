@@ -108,17 +108,16 @@ def exact_laws(n: int, level: float) -> dict[str, ExactLaw]:
     """
     # Further out, probabilities round to zero.
     counts = np.arange(min(n, int(1.25 * n * level + 40 * math.sqrt(n * level) + 200)) + 1)
-    log_factorial, misses = count_tables(2 * n)[0], n - counts
     uc = kupiec_statistic(counts, n, level)
-    of_one_sequence = counts * math.log(level / (1 - level)) + n * math.log1p(-level)
-    orders = log_factorial[n] - log_factorial[: counts.size] - log_factorial[misses]
-    laws = {"uc": ExactLaw(uc, np.exp(orders + of_one_sequence))}
+    laws = {"uc": ExactLaw(uc, np.exp(log_binomial(counts, n, level)))}
     if n * level**2 > MOST_ENUMERATED_PAIRS:
         return laws
     # Lengths that agree in their four leading bits share a list of classes, and no more than that.
     spare = (1 << max(n.bit_length() - 4, 0)) - 1 if n > 2 * likely_counts(n, level)[-1] + 64 else 0
     classes, ways = _likely_classes(n & ~spare, n | spare, level)
-    by_hits = log_factorial[misses - 1] + of_one_sequence
+    log_factorial = count_tables(2 * n)[0]
+    by_hits = log_factorial[n - 1 - counts] + counts * math.log(level / (1 - level))
+    by_hits += n * math.log1p(-level)
     by_hits[n:] = -np.inf
     # A sweep has thousands of lengths, so these long arrays are changed in place.
     n00 = n - 1 - classes.other_than_n00

@@ -33,7 +33,7 @@ KEYS = ["series", "model", "horizon", "level"]
 NUMBERS = ["realized", "var", "es", "mean", "volatility", "pit", "log_score"]
 _DEFAULT_BATTERY = Battery()
 # Backtests are tested together, up to so many lengths that their null laws all stay cached, and up
-# to so many days that their arrays stay in the processor's cache.
+# to so many days that their temporary arrays stay small.
 _MOST_LENGTHS, _MOST_DAYS = CACHED_SIZES - 8, 2**18
 
 
